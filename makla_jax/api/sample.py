@@ -122,6 +122,7 @@ def sample(
     culprit = "num_chains" if most_chains == wishes.num_chains else "num_pairs"
     require_room_for_chains(initial.layout, most_chains, culprit)
     kept = Sites(target, initial.layout, sites, wishes.num_chains, wishes.num_draws)
+    request = request._replace(times_draws=wishes.needs_timing(kept.most_by_default()))
 
     with (
         open_density(target, initial.layout, most_chains, devices) as density,
@@ -168,9 +169,10 @@ def _run(
     chains = recording_runner(density, call, kernel)
     size = layout.dimension * layout.dtype.itemsize
     has_jumps = isinstance(warm.tuning.transform, Jumps)
-    schedule = call.checkpoint.results.setdefault(
-        "schedule", make_schedule(warm.pilot, wishes, sites.most_by_default(), size, has_jumps)
+    schedule = make_schedule(
+        warm.pilot, wishes, sites.most_by_default(), size, has_jumps, warm.autocorrelation_time
     )
+    schedule = call.checkpoint.results.setdefault("schedule", schedule)
     with call.timed("mixing", executor):
         measured = measure(chains, stream, kernel, warm, schedule)
 

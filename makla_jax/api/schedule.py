@@ -23,6 +23,9 @@ _FEWEST_LAG_STEPS_WITH_JUMPS = 64
 _FEWEST_DRAWS = 20
 # The default thinning leaves room for a run this many times as long as the pilot suggests.
 _ROOM_FOR_SLOW_DRAWS = 2.5
+# If memory holds fewer draws than this in all, such wide gaps would lengthen the run. The warm-up
+# then measures the autocorrelation time, which needs less room.
+_FEW_DRAWS, _ROOM_FOR_TIMED_DRAWS = 10 * EFFECTIVE_DRAWS, 1.5
 # The default length stops at this many steps, summed over the chains.
 _MOST_STEPS = 2_000_000
 # Draws with no bound serve to find the cause, and are not worth many gradients.
@@ -77,9 +80,19 @@ class Wishes(NamedTuple):
         """By default, the fewest that still resolve `epsilon` when any one of them is left out."""
         return self.num_pairs or pairs_needed(self.epsilon, CONFIDENCE) + 1
 
+    def needs_timing(self, most_draws: int) -> bool:
+        """Whether the default thinning should rest on a measured autocorrelation time."""
+        is_open = self.num_draws is None and self.thin is None
+        return is_open and self.num_chains * most_draws < _FEW_DRAWS
+
 
 def make_schedule(
-    pilot: Mixing, wishes: Wishes, most_draws: int, bytes_per_position: int, has_jumps: bool = False
+    pilot: Mixing,
+    wishes: Wishes,
+    most_draws: int,
+    bytes_per_position: int,
+    has_jumps: bool = False,
+    autocorrelation_time: float | None = None,
 ) -> Schedule:
     """Fill in what the user left open. `most_draws` is the most that a default may keep."""
     num_chains, num_draws, thin, _, epsilon, max_steps = wishes
@@ -89,8 +102,9 @@ def make_schedule(
     lag = max(
         _SHORTEST_LAG * slowest, _FEWEST_LAG_STEPS_WITH_JUMPS if has_jumps else _FEWEST_LAG_STEPS
     )
-    # Each chain's steps for the default effective size, at one effective draw a meeting time.
-    num_steps = math.ceil(EFFECTIVE_DRAWS * met.sum() / max(len(met), 1) / num_chains)
+    # Each chain's steps for the default effective size. A meeting time is a cautious stand-in.
+    steps_per_draw = autocorrelation_time or met.sum() / max(len(met), 1)
+    num_steps = math.ceil(EFFECTIVE_DRAWS * steps_per_draw / num_chains)
     if num_draws is not None:
         fewest_draws, most_draws, thin = num_draws, num_draws, thin or 1
         num_steps = num_draws * thin
@@ -99,8 +113,10 @@ def make_schedule(
         thin = thin or math.ceil(num_steps / most_draws)
         fewest_draws = most_draws = min(math.ceil(num_steps / thin), most_draws)
     else:
-        longest = min(_ROOM_FOR_SLOW_DRAWS * max(num_steps, lag), _MOST_STEPS / num_chains)
-        thin = thin or math.ceil(longest / most_draws)
+        longest = _ROOM_FOR_SLOW_DRAWS * max(num_steps, lag)
+        if autocorrelation_time is not None:
+            longest = max(_ROOM_FOR_TIMED_DRAWS * num_steps, lag - slowest)
+        thin = thin or math.ceil(min(longest, _MOST_STEPS / num_chains) / most_draws)
         fewest_draws = min(max(math.ceil(EFFECTIVE_DRAWS / num_chains), _FEWEST_DRAWS), most_draws)
         most_draws = max(min(most_draws, _MOST_STEPS // (num_chains * thin)), fewest_draws)
 

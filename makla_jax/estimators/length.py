@@ -17,14 +17,14 @@ _MOST_GROWTH = 4
 _BLOCK_SIZE = 2**22
 
 
-def worst_effective_size(positions: np.ndarray) -> float:
+def worst_effective_size(positions: np.ndarray, num_stretches: int = _NUM_STRETCHES) -> float:
     """The least effective size among the coordinates and their centred squares.
 
     It comes from the spread of the chains' means, since a truncated sum of autocorrelations
     underrates chains that oscillate. Few chains are cut into stretches that stand in for chains.
     """
     num_chains, num_draws, dimension = positions.shape
-    num_pieces = min(-(-_NUM_STRETCHES // num_chains), num_draws)
+    num_pieces = min(-(-num_stretches // num_chains), num_draws)
     length, least = num_draws // num_pieces, math.inf
     width = max(_BLOCK_SIZE // (num_chains * num_draws), 1)
     for start in range(0, dimension, width):

@@ -141,11 +141,12 @@ def _covariance(rows: np.ndarray) -> tuple[np.ndarray, float]:
 
 def _leading_directions(rows: np.ndarray, count: int) -> np.ndarray:
     """About the first principal axes, by subspace iteration from some of the rows."""
-    rows = rows / max(np.abs(rows).max(), np.finfo(float).tiny)
+    # Rough directions will do, and single precision halves the time.
+    rows = (rows / max(np.abs(rows).max(), np.finfo(float).tiny)).astype(np.float32)
     basis = rows[:: max(len(rows) // count, 1)][:count].T
     for _ in range(6):
         basis = np.linalg.qr(rows.T @ (rows @ basis))[0]
-    return basis
+    return basis.astype(np.float64)
 
 
 def _centered(samples: np.ndarray) -> np.ndarray:

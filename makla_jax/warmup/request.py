@@ -19,7 +19,10 @@ class WarmStart(NamedTuple):
 
 
 class Request(NamedTuple):
-    """The model, its starts, and the arguments of `sample` that concern the warm-up."""
+    """The model, its starts, and the arguments of `sample` that concern the warm-up.
+
+    With `times_draws` it also measures how many steps an effective draw takes.
+    """
 
     target: Target
     initial: Initial
@@ -28,3 +31,4 @@ class Request(NamedTuple):
     initial_step_size: float | None = None
     reparameterize: bool | None = None
     warm_start: WarmStart | None = None
+    times_draws: bool = False

@@ -21,7 +21,7 @@ from makla_jax.warmup.maps.learned import Reparameterization
 from makla_jax.warmup.maps.points import Points
 from makla_jax.warmup.maps.tails import Tails, mass_out_of_reach, reach_into_tails
 from makla_jax.warmup.pilot import run_pilot
-from makla_jax.warmup.refine import tune_preconditioner, tune_step_size
+from makla_jax.warmup.refine import Samples, tune_preconditioner, tune_step_size
 from makla_jax.warmup.request import Request
 from makla_jax.warmup.step_size import CAUTIOUS_STEP, friction_for, longest_step
 from makla_jax.warmup.tuning import Tuning
@@ -107,7 +107,7 @@ def tune(
         return _with_map(tuner, tuning, _from_earlier(tuner, ensemble, earlier), is_needed=True)
     is_easy = plain.step_size > _EASY_STEP_SIZE and samples.misfit < _EASY_MISFIT
     if density.layout.dimension > MAX_DENSE_DIMENSION:
-        is_easy |= misfits(ensemble.preconditioner, *samples[:2]).max() < _EASY_COORDINATE
+        is_easy |= _worst_coordinate(ensemble, samples) < _EASY_COORDINATE
     if request.reparameterize is False or (request.reparameterize is None and is_easy):
         return tuner.pilot("pilot", tuning, plain.state)
 
@@ -125,6 +125,15 @@ def tune(
         if not trial.pilot.num_unmet:
             return trial
     return _with_map(tuner, tuning, _from_fit(tuner, ensemble, fit, points, tails), is_needed)
+
+
+def _worst_coordinate(ensemble: Ensemble, samples: Samples) -> float:
+    """The largest misfit that both halves of the chains show.
+
+    Among thousands of coordinates there is always one in which a single chain is far out.
+    """
+    halves = zip(*(np.array_split(each, 2) for each in samples[:2]), strict=True)
+    return float(np.min([misfits(ensemble.preconditioner, *half) for half in halves], axis=0).max())
 
 
 def _has_neck(tuner: _Tuner, plain: Ensemble, tails: Tails | None) -> bool:

@@ -20,6 +20,7 @@ from makla_jax.warmup.geometry import initial_preconditioner
 from makla_jax.warmup.modes.choose import tune_for_modes
 from makla_jax.warmup.modes.search import Search, search, unexplored
 from makla_jax.warmup.modes.seeds import FIRST_STEP, are_in_place, in_basin, seed_groups
+from makla_jax.warmup.pilot import autocorrelation_time
 from makla_jax.warmup.request import Request
 from makla_jax.warmup.settle import MAX_WINDOWS, settle
 from makla_jax.warmup.starts import find_starts, reuse_starts, with_starts_at
@@ -43,6 +44,7 @@ class WarmUp:
         pilot: Meeting times among those chains. They enter no bound.
         num_gradients: All that the warm-up spent, but for that pilot's.
         problems: Whatever it found that casts doubt on a bound.
+        autocorrelation_time: In steps, if it was asked for and the pilot's pairs met.
     """
 
     tuning: Tuning
@@ -50,6 +52,7 @@ class WarmUp:
     pilot: Mixing
     num_gradients: int
     problems: tuple[Problem, ...] = ()
+    autocorrelation_time: float | None = None
 
 
 def warm_up(density: BatchedDensity, monitor: Monitor, stream: Stream, request: Request) -> WarmUp:
@@ -80,9 +83,14 @@ def warm_up(density: BatchedDensity, monitor: Monitor, stream: Stream, request: 
     tuning = dataclasses.replace(
         tuned.tuning, num_scouts=found.num_scouts, num_basins=len(found.basins.tops)
     )
+    steps_per_draw = None
+    if request.times_draws and not tuned.pilot.num_unmet:
+        frozen = tuning.kernel(density.traced)
+        runner, source = recording_runner(density, monitor, frozen), stream.child("trial draws")
+        steps_per_draw = autocorrelation_time(runner, source, frozen, tuned.state, tuned.pilot)
     num_gradients = density.num_gradients - spent_before - tuned.pilot.num_gradients
     problems = cold.problems + unexplored(found, visited)
-    return WarmUp(tuning, tuned.state, tuned.pilot, num_gradients, problems)
+    return WarmUp(tuning, tuned.state, tuned.pilot, num_gradients, problems, steps_per_draw)
 
 
 def _first_ensemble(
