@@ -14,6 +14,7 @@ from benchmarks.suites import (
     posteriors,
     scaling,
     steps,
+    traffic,
 )
 
 SUITES = {
@@ -24,6 +25,7 @@ SUITES = {
     "high_dimension": high_dimension,
     "steps": steps,
     "scaling": scaling,
+    "traffic": traffic,
     "couplings": couplings,
     "gym": gym,
 }

@@ -7,11 +7,11 @@ import numpy as np
 
 from makla_jax.api.schedule import CONFIDENCE, Schedule
 from makla_jax.base.keys import Stream
-from makla_jax.base.pytrees import take
 from makla_jax.couplings.registry import couple
 from makla_jax.engine.chains import ChainRunner
 from makla_jax.engine.draws import Draws, Stages, Totals
 from makla_jax.engine.pairs import PairRunner
+from makla_jax.engine.residence import take_rows
 from makla_jax.estimators.bounds import Mixing, first_step_within
 from makla_jax.estimators.burn_in import burn_ins_from_other_pairs
 from makla_jax.estimators.lagged import LaggedPairs, summarize
@@ -69,7 +69,7 @@ def _with_lagged_chains(
     stages = Stages(chains, kernel, starts(stream.child("first"), count), thin)
     stages.advance(stream.child("settling"), unsettled, "mixing: lag")
     stages.advance(stream.child("lag"), schedule.lag // thin - unsettled, "mixing: lag")
-    first, ahead = take(stages.state, slice(num_pairs)), stages.totals()
+    first, ahead = take_rows(stages.state, slice(num_pairs)), stages.totals()
     run = PairRunner(chains.density, coupling, chains.monitor).run(
         stream.child("pairs"),
         first,
@@ -77,7 +77,7 @@ def _with_lagged_chains(
         schedule.max_steps,
         phase="mixing",
     )
-    alone = Totals(ahead.num_steps, take(ahead.counts, slice(num_pairs)), None)
+    alone = Totals(ahead.num_steps, take_rows(ahead.counts, slice(num_pairs)), None)
     mixing = summarize(
         chains.density.layout, run, coupling, first, alone, schedule.lag, schedule.max_steps
     )
@@ -131,7 +131,7 @@ def _burn_in_afresh(
     mixing_time = first_step_within(mixing, schedule.epsilon, CONFIDENCE)
     burn_in = schedule.burn_in_without_bound if mixing_time is None else mixing_time
     state = starts(stream.child("starts"), count)
-    burnt = chains.run(stream.child("burn-in"), kernel, state, burn_in, phase="burn-in")
+    burnt = chains.run(stream.child("burn-in"), kernel, state, burn_in, phase="burn-in", stays=True)
     stages = Stages(chains, kernel, burnt.state, schedule.thin)
     spent = mixing.num_gradients + count * burnt.num_steps * kernel.gradients_per_step
     skipped = np.zeros(count, int)
@@ -163,7 +163,7 @@ def draw(stream: Stream, measured: Measured, schedule: Schedule) -> Drawn:
     count = min(max(schedule.fewest_draws, stages.num_draws - unsettled), schedule.most_draws)
     run_until(unsettled + count)
     while count < schedule.most_draws and not monitor.is_interrupted:
-        needed = min(draws_needed(stages.field("position", unsettled, count)), schedule.most_draws)
+        needed = min(draws_needed(stages.positions(unsettled, count)), schedule.most_draws)
         if needed == count:
             break
         count = needed
@@ -175,5 +175,4 @@ def draw(stream: Stream, measured: Measured, schedule: Schedule) -> Drawn:
     count = 0 if measured.mixing.is_partial else int(np.clip(stages.num_draws - longest, 0, count))
     num_steps = (stages.num_draws - num_before) * stages.thin
     spent = schedule.num_chains * num_steps * stages.kernel.gradients_per_step
-    totals = stages.totals(first_stage=1 if unsettled else 0)
-    return Drawn(stages.draws(measured.skipped, count), totals, spent)
+    return Drawn(*stages.collect(measured.skipped, count, 1 if unsettled else 0), spent)

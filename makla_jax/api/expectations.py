@@ -223,9 +223,17 @@ def _check(
     stages.advance(stream.child("draws"), _DRAWS_FOR_CHECKS, "checks")
     if call.is_interrupted:
         return _meeting_problems(call, None, mixing)
-    draws, totals = stages.draws(0, _DRAWS_FOR_CHECKS), stages.totals()
+    draws, totals = stages.collect(0, _DRAWS_FOR_CHECKS)
     evidence = Evidence(
-        chains, stream, kernel, warm.tuning, warm.state, mixing, draws, thin, totals
+        chains,
+        stream,
+        kernel,
+        warm.tuning,
+        warm.for_checks(density, mixing),
+        mixing,
+        draws,
+        thin,
+        totals,
     )
     problems = find_problems(evidence, known + warm.problems)
     # The lag matters to a confidence limit. An estimate is unbiased at any lag.

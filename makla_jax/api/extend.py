@@ -87,7 +87,7 @@ def extend(
             state = make_states(density, kernel, stream, old.position[:, -1], None, "result")
             stages = Stages(chains, kernel, state, result.thin)
             stages.advance(stream.child("sampling"), num_draws, "sampling")
-            new, totals = stages.draws(0, stages.num_draws), stages.totals()
+            new, totals = stages.collect(0, stages.num_draws)
             draws = Draws(*map(_join, old, new))
             problems = tuple(each for each in result.problems if each.kind != "interrupted")
             if stages.num_draws:

@@ -157,6 +157,8 @@ def _run(
 ) -> Result:
     """The method itself."""
     layout, executor = density.layout, density.executor
+    if executor.is_accelerator:
+        wishes = wishes.filling_lanes()
     with call.timed("warmup", executor), explained(request.target, layout):
         source = stream.child("warmup")
         warm = call.once("warm-up", lambda monitor: warm_up(density, monitor, source, request))
@@ -186,7 +188,7 @@ def _run(
                 stream.child("checks"),
                 kernel,
                 warm.tuning,
-                warm.state,
+                warm.for_checks(density, measured.mixing),
                 measured.mixing,
                 drawn.draws,
                 schedule.thin,

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from makla_jax.engine.density import LANES
 from makla_jax.estimators.bounds import Mixing, pairs_needed
 from makla_jax.estimators.length import EFFECTIVE_DRAWS
 from makla_jax.io.registry import saved_as
@@ -79,6 +80,10 @@ class Wishes(NamedTuple):
     def count_pairs(self) -> int:
         """By default, the fewest that still resolve `epsilon` when any one of them is left out."""
         return self.num_pairs or pairs_needed(self.epsilon, CONFIDENCE) + 1
+
+    def filling_lanes(self) -> "Wishes":
+        """On an accelerator, lanes that would be idle run more pairs."""
+        return self._replace(num_pairs=self.num_pairs or max(self.count_pairs(), LANES))
 
     def needs_timing(self, most_draws: int) -> bool:
         """Whether the default thinning should rest on a measured autocorrelation time."""

@@ -5,7 +5,7 @@ import scipy.special
 
 from makla_jax.base.problems import Problem
 from makla_jax.checks.evidence import Evidence
-from makla_jax.engine.chains import STUCK_AFTER
+from makla_jax.engine.chain_program import STUCK_AFTER
 from makla_jax.estimators.diagnostics import rank_rhat
 
 # The chance that each statistical test here fails a sound run, over all the coordinates together.

@@ -1,26 +1,32 @@
-"""Many chains, many steps: one compiled loop over vmapped steps, run in chunks."""
+"""Many chains, many steps: runs `chain_program` in chunks, and keeps the wanted steps."""
 
-import functools
-import math
+import dataclasses
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from makla_jax.base.keys import Stream
-from makla_jax.base.pytrees import pytree_dataclass, static
-from makla_jax.base.types import Array, Count, Tree
+from makla_jax.base.types import Tree
 from makla_jax.engine.call import Monitor
+from makla_jax.engine.chain_program import (
+    STATISTICS,
+    ChainBatch,
+    ChainChunk,
+    Counts,
+    GradientSum,
+    chain_program,
+)
 from makla_jax.engine.density import BatchedDensity, kernel_settings
-from makla_jax.engine.noise import Clock, draw_noise
+from makla_jax.engine.noise import Clock
+from makla_jax.engine.residence import concatenate, is_on_device, portable, to_host
 from makla_jax.engine.starts import draw_velocities
-from makla_jax.kernels.base import Kernel, Noise, State
+from makla_jax.kernels.base import Kernel, State
 
-# The fields of `Trace` that are one number a step.
-STATISTICS = ("logdensity", "acceptance_rate", "energy_error", "num_divergent")
-# A chain is stuck from this many rejections in a row.
-STUCK_AFTER = 32
+# The numbers in one field of a chunk's draws, and the most draws: on a CPU and on an accelerator.
+_CPU_TRACE, _ACCELERATOR_TRACE = (2**19, 32), (2**26, 128)
+_FEWEST_DRAWS = 8
+# A chain's state and total are this many arrays of a position's size.
+_VECTORS_PER_CHAIN = 4
 
 
 class Trace(NamedTuple):
@@ -37,15 +43,6 @@ class Trace(NamedTuple):
     num_divergent: Tree = None
 
 
-class Counts(NamedTuple):
-    """Each chain's sums over all its steps, kept or not."""
-
-    acceptance_rate: Any
-    num_divergent: Any
-    num_non_finite: Any
-    num_stuck: Any
-
-
 class ChainRun(NamedTuple):
     """How far a run has come.
 
@@ -60,115 +57,6 @@ class ChainRun(NamedTuple):
     streak: Any
 
 
-class ChainBatch(NamedTuple):
-    state: State
-    index: Any
-    settings: dict[str, Any]
-    total: Tree
-    streak: Any
-
-
-@pytree_dataclass
-class ChainChunk:
-    """What the chains of a chunk share.
-
-    Attributes:
-        kernel: Its `settings` are replaced by each chain's own.
-        accumulator: `None`, or a callable pytree from a chain's total and new state to a total.
-        key_data: The random stream.
-        clock: The steps taken before this chunk.
-        num_steps: The steps in it.
-        thin: The steps between kept ones.
-        phase: The steps since the last kept one.
-        fields: Those of `Trace` to record.
-        capacity: The most steps that it can keep.
-    """
-
-    kernel: Kernel
-    accumulator: Any
-    key_data: Array
-    clock: Clock
-    num_steps: Count
-    thin: Count
-    phase: Count
-    fields: tuple[str, ...] = static()
-    capacity: int = static()
-
-
-@pytree_dataclass
-class GradientSum:
-    """Accumulates each chain's gradients, whose mean is 0 under a smooth target."""
-
-    def zero(self, state: State) -> np.ndarray:
-        return np.zeros_like(state.position)
-
-    def __call__(self, total: jax.Array, state: State) -> jax.Array:
-        return total + state.logdensity_grad
-
-
-def chain_program(chunk: ChainChunk, batch: ChainBatch) -> tuple[State, Any, Any, Any, Any]:
-    """Advance a block of chains by one chunk.
-
-    Returns their states, the kept steps, their `Counts`, totals and streaks. A step's numbers are
-    stacked along a last axis, since every separate array lengthens the compilation.
-    """
-    (width, dimension), dtype = batch.state.position.shape, batch.state.position.dtype
-    shape = chunk.kernel.run_noise_shape(dimension)
-    sizes = (math.prod(shape), chunk.kernel.num_uniforms)
-    is_first_chunk = (chunk.clock.low | chunk.clock.high) == 0
-
-    def step(
-        settings: Any, state: State, normal: jax.Array, uniform: jax.Array, is_first: jax.Array
-    ) -> Any:
-        kernel = chunk.kernel.replace(**settings)
-        noise = Noise(
-            kernel.run_noise(normal.reshape(shape), is_first), kernel.take_uniforms(uniform)
-        )
-        return kernel.transition(state, noise)
-
-    def rows(
-        state: State, acceptance_rate: Array, energy_error: Array, num_divergent: Array
-    ) -> Any:
-        kept = {name: getattr(state, name) for name in chunk.fields if name not in STATISTICS}
-        if set(chunk.fields) & set(STATISTICS):
-            numbers = [state.logdensity, acceptance_rate, energy_error, num_divergent]
-            kept["statistics"] = jnp.stack(numbers, axis=1)
-        return kept
-
-    def turn(index: jax.Array, carry: Tree) -> Any:
-        state, trace, counts, total, streak = carry
-        clock = chunk.clock.after(index)
-        noise = draw_noise(chunk.key_data, batch.index, clock, sizes, dtype)
-        state, info = jax.vmap(step, in_axes=(0, 0, 0, 0, None))(
-            batch.settings, state, *noise, is_first_chunk & (index == 0)
-        )
-        streak = jnp.where(info.is_accepted, 0, jnp.minimum(streak + 1, STUCK_AFTER))
-        is_non_finite = info.energy_error == jnp.inf
-        events = Counts(
-            info.acceptance_rate, info.is_divergent, is_non_finite, streak == STUCK_AFTER
-        )
-        counts += jnp.stack(events, axis=1)
-        # Every step is written, over the last one unless that was to be kept.
-        slot = jax.lax.div(chunk.phase + index, chunk.thin).astype(jnp.uint32)
-        trace = jax.tree.map(
-            lambda kept, row: jax.lax.dynamic_update_index_in_dim(kept, row, slot, axis=1),
-            trace,
-            rows(state, info.acceptance_rate, info.energy_error, counts[:, 1]),
-        )
-        if chunk.accumulator is not None:
-            total = jax.vmap(chunk.accumulator)(total, state)
-        return state, trace, counts, total, streak
-
-    counts = jnp.zeros((width, len(Counts._fields)), dtype)
-    trace = jax.tree.map(
-        lambda row: jnp.zeros((width, chunk.capacity, *row.shape[1:]), row.dtype),
-        rows(batch.state, *counts.T[:3]),
-    )
-    start = (jax.vmap(chunk.kernel.expand)(batch.state), trace, counts, batch.total, batch.streak)
-    state, trace, counts, total, streak = jax.lax.fori_loop(0, chunk.num_steps, turn, start)
-    return chunk.kernel.contract(state), trace, counts, total, streak
-
-
 class ChainRunner:
     """Runs chains with one program, which can record the `Trace` fields named in `fields`."""
 
@@ -181,13 +69,12 @@ class ChainRunner:
     ) -> None:
         self.density, self.monitor = density, monitor or Monitor()
         self.fields, self.accumulator = fields, accumulator
-        self.capacity = min(max(2**19 // (density.width * density.layout.dimension), 8), 32)
 
     def prepare(self, kernel: Kernel, state: State) -> None:
         """Start compiling for such a kernel and such states."""
-        kernel = kernel_settings(kernel, self.density.layout)
-        chunk, batch = self.chunk(kernel, Stream(()), 0, 1, 1), self.batch(kernel, state)
-        self.density.executor.prepare(chain_program, chunk, batch, self.density.width)
+        kernel, width = kernel_settings(kernel, self.density.layout), self.density.width
+        chunk = self.chunk(kernel, Stream(()), 0, 1, 1, self._capacity(width))
+        self.density.executor.prepare(chain_program, chunk, self.batch(kernel, state), width)
 
     def run(
         self,
@@ -201,6 +88,7 @@ class ChainRunner:
         keep: tuple[str, ...] = (),
         total: Tree = None,
         streak: np.ndarray | None = None,
+        stays: bool = False,
     ) -> ChainRun:
         """Take `num_steps` steps from flat states, and keep some fields of every `thin`-th.
 
@@ -215,19 +103,18 @@ class ChainRunner:
             keep: Some of `fields`.
             total: Each chain's total before its first step. By default `accumulator.zero(state)`.
             streak: Each chain's latest run of rejections, if this run continues another.
+            stays: Whether the results may stay on an accelerator. By default they are in NumPy.
         """
         density, num_chains = self.density, len(state.position)
         monitor = Monitor() if phase is None else self.monitor
-        kernel = kernel_settings(kernel, density.layout)
-        thin = thin or num_steps + 1
-        rows = {name: getattr(state, name, state.position[:, 0]) for name in keep}
-        store = {
-            name: np.empty((num_chains, num_steps // thin, *row.shape[1:]), _stored(name, row))
-            for name, row in rows.items()
-        }
-
-        def kept(num_draws: int) -> Trace:
-            return Trace(**{name: array[:, :num_draws] for name, array in store.items()})
+        kernel, width = kernel_settings(kernel, density.layout), density.width_for(num_chains)
+        thin, capacity = thin or num_steps + 1, self._capacity(width)
+        is_resident = density.can_keep(_VECTORS_PER_CHAIN * num_chains)
+        stays = stays and is_resident
+        # A checkpoint needs the draws on the host after every chunk.
+        trace_stays = stays and not monitor.checkpoint.is_open
+        trace_stays &= density.can_keep(2 * num_chains * (num_steps // thin))
+        store = _Store(state, keep, 0 if trace_stays else num_steps // thin)
 
         def advance(run: ChainRun) -> ChainRun | None:
             done = int(run.num_steps)
@@ -235,44 +122,51 @@ class ChainRunner:
                 return None
             first_draw = done // thin
             length = min(num_steps - done, density.steps_per_chunk(num_chains))
-            length = min(length, self.capacity * thin - done % thin)
-            chunk = self.chunk(kernel, stream, done, length, thin)
+            length = min(length, capacity * thin - done % thin)
+            chunk = self.chunk(kernel, stream, done, length, thin, capacity)
             batch = self.batch(kernel, run.state, run.total)._replace(streak=run.streak)
             done += length
-            trim = functools.partial(_trim, keep, done // thin - first_draw)
+            trim, goes_on = _Trim(keep, done // thin - first_draw), done < num_steps
             state, trace, counts, total, streak = density.executor.map(
-                chain_program, chunk, batch, density.width, trim
+                chain_program, chunk, batch, width, trim, stays or (is_resident and goes_on)
             )
             density.num_gradients += num_chains * length * kernel.gradients_per_step
-            if "num_divergent" in trace:
-                trace["num_divergent"] = trace["num_divergent"] + run.counts.num_divergent[:, None]
-            for name, array in store.items():
-                array[:, first_draw : done // thin] = trace[name]
-            counts = jax.tree.map(np.add, run.counts, Counts(*counts.T))
-            if phase is not None:
+            if not trace_stays:
+                trace = to_host(trace)
+            if goes_on:
+                # Waiting for a chunk keeps the progress bar true, and Ctrl-C prompt.
+                counts = to_host(counts)
+            store.add(first_draw, _counted_from_start(trace, run.counts.num_divergent))
+            counts = _add(counts, run.counts)
+            if phase is not None and not is_on_device(counts):
                 acceptance = f"{counts.acceptance_rate.mean() / done:.2f}"
                 divergences = f"{counts.num_divergent.sum():.0f}"
                 monitor.progress.report(
                     phase, done, num_steps, acceptance=acceptance, divergences=divergences
                 )
-            return ChainRun(done, state, kept(done // thin), counts, total, streak)
+            return ChainRun(done, state, store.on_host(done // thin), counts, total, streak)
 
         total = self._total(state, total)
         counts = Counts(*np.zeros((len(Counts._fields), num_chains)))
         streak = np.zeros(num_chains, np.int32) if streak is None else streak
-        run = ChainRun(0, state, kept(0), counts, total, streak)
+        run = ChainRun(0, state, store.on_host(0), counts, total, streak)
         saved = monitor.checkpoint.restore(stream, run).trace
-        for field, array in store.items():
-            array[:, : getattr(saved, field).shape[1]] = getattr(saved, field)
+        store.add(0, {name: getattr(saved, name) for name in keep})
         run = monitor.repeat(stream, run, advance)
-        state = run.state
-        if run.num_steps:
+        run = run if stays else to_host(run)
+        num_steps, state = int(run.num_steps), run.state
+        if num_steps:
             normal = draw_velocities(density.layout, stream.child("finish"), num_chains)
-            state = kernel.finish_run(state, normal)
-        return run._replace(num_steps=int(run.num_steps), state=state)
+            state = _finish(state, kernel, normal)
+        return run._replace(num_steps=num_steps, state=state, trace=store.whole(num_steps // thin))
+
+    def _capacity(self, width: int) -> int:
+        """The most draws that one chunk keeps."""
+        numbers, most = _ACCELERATOR_TRACE if self.density.executor.is_accelerator else _CPU_TRACE
+        return min(max(numbers // (width * self.density.layout.dimension), _FEWEST_DRAWS), most)
 
     def chunk(
-        self, kernel: Kernel, stream: Stream, done: int, length: int, thin: int
+        self, kernel: Kernel, stream: Stream, done: int, length: int, thin: int, capacity: int
     ) -> ChainChunk:
         # A device counts in 32 bits, and a gap longer than the chunk is as good as any other.
         short_thin = min(thin, length)
@@ -286,7 +180,8 @@ class ChainRunner:
             np.int32(short_thin),
             np.int32(phase),
             self.fields,
-            self.capacity,
+            capacity,
+            self.density.burst,
         )
 
     def batch(self, kernel: Kernel, state: State, total: Tree = None) -> ChainBatch:
@@ -316,13 +211,69 @@ def recording_runner(density: BatchedDensity, monitor: Monitor, kernel: Kernel) 
     )
 
 
-def _trim(keep: tuple[str, ...], num_draws: int, outputs: Any) -> Any:
-    """The outputs of `chain_program`, with only the wanted fields of the finished draws."""
-    state, trace, *rest = outputs
-    if "statistics" in trace:
-        trace = trace | dict(zip(STATISTICS, np.moveaxis(trace["statistics"], 2, 0), strict=True))
-    return state, {name: trace[name][:, :num_draws] for name in keep}, *rest
+@dataclasses.dataclass(frozen=True)
+class _Trim:
+    """Leaves, of `chain_program`'s trace, only the wanted fields of the finished draws."""
+
+    keep: tuple[str, ...]
+    num_draws: int
+
+    def __call__(self, outputs: Any) -> Any:
+        state, trace, *rest = outputs
+        if "statistics" in trace:
+            trace = trace | dict(
+                zip(STATISTICS, trace["statistics"].transpose(2, 0, 1), strict=True)
+            )
+        return state, {name: trace[name][:, : self.num_draws] for name in self.keep}, *rest
 
 
-def _stored(name: str, row: np.ndarray) -> Any:
-    return np.int64 if name == "num_divergent" else row.dtype
+class _Store:
+    """A run's kept steps: in arrays on the host, or in pieces on the devices."""
+
+    def __init__(self, state: State, keep: tuple[str, ...], num_draws: int) -> None:
+        self._arrays, self._pieces = {}, dict[int, dict[str, Any]]()
+        for name in keep:
+            like = getattr(state, name, None)
+            shape = () if like is None else like.shape[1:]
+            dtype = (state.position if like is None else like).dtype
+            dtype = np.int64 if name == "num_divergent" else dtype
+            self._arrays[name] = np.empty((len(state.position), num_draws, *shape), dtype)
+
+    def add(self, first_draw: int, trace: dict[str, Any]) -> None:
+        if is_on_device(trace):
+            # A chunk that kept nothing is overwritten by the next.
+            self._pieces[first_draw] = trace
+            return
+        for name, rows in trace.items():
+            self._arrays[name][:, first_draw : first_draw + rows.shape[1]] = rows
+
+    def on_host(self, num_draws: int) -> Trace:
+        return Trace(**{name: array[:, :num_draws] for name, array in self._arrays.items()})
+
+    def whole(self, num_draws: int) -> Trace:
+        # Ctrl-C may have come between a chunk and the count of its steps.
+        pieces = [piece for first, piece in self._pieces.items() if first < num_draws]
+        if not pieces:
+            return self.on_host(num_draws)
+        return Trace(**(pieces[0] if len(pieces) == 1 else concatenate(pieces, 1)))
+
+
+def _counted_from_start(trace: dict[str, Any], num_before: Any) -> dict[str, Any]:
+    if "num_divergent" not in trace:
+        return trace
+    return trace | {"num_divergent": _add_to_rows(trace["num_divergent"], num_before)}
+
+
+@portable()
+def _add_to_rows(rows: Any, numbers: Any) -> Any:
+    return rows + numbers[:, None]
+
+
+@portable()
+def _add(stacked: Any, earlier: Counts) -> Counts:
+    return Counts(*(old + new for old, new in zip(earlier, stacked.T, strict=True)))
+
+
+@portable()
+def _finish(state: State, kernel: Kernel, normal: np.ndarray) -> State:
+    return kernel.finish_run(state, normal)

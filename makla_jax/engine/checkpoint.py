@@ -4,6 +4,7 @@ A file has two kinds of entry: the results of finished phases, such as the warm-
 of each run of chains or pairs. Both are stored field by field, under the fields' names.
 """
 
+import dataclasses
 import numbers
 import os
 import time
@@ -18,6 +19,7 @@ from makla_jax.base.keys import Stream, without_keys
 from makla_jax.base.types import PathLike
 from makla_jax.engine.density import BatchedDensity
 from makla_jax.engine.recognition import describe_model, is_same_model
+from makla_jax.engine.residence import to_host
 from makla_jax.io.archive import digest, read_archive, remove_leftovers, write_archive
 from makla_jax.io.encoding import Codec
 
@@ -44,6 +46,10 @@ class Checkpoint:
         self._model: dict[str, Any] = {}
         self._settings: dict[str, list[str]] = {}
         self._interval, self._written_at, self._is_stale = 0.0, time.monotonic(), False
+
+    @property
+    def is_open(self) -> bool:
+        return self._path is not None
 
     def open(
         self,
@@ -105,7 +111,8 @@ class Checkpoint:
     def update(self, stream: Stream, state: Any) -> None:
         """Note a run's state, whose arrays must not change afterwards, and write if it is time."""
         if self._path is not None:
-            self.runs[stream.name] = {key: np.asarray(leaf) for key, leaf in _named(state).items()}
+            fields = to_host(_named(state))
+            self.runs[stream.name] = {key: np.asarray(fields[key]) for key in _named(state)}
             self.runs.pop(_name_in_first_format(stream), None)
             self._note_change()
 
@@ -113,6 +120,8 @@ class Checkpoint:
         """Note the result of a finished phase."""
         self.results[name] = result
         if self._path is not None:
+            if (state := getattr(result, "state", None)) is not None:
+                self.results[name] = dataclasses.replace(result, state=to_host(state))
             self._note_change()
 
     def flush(self) -> None:

@@ -12,6 +12,8 @@ from makla_jax.base.precision import has_lowered_precision
 from makla_jax.base.pytrees import Layout
 from makla_jax.base.types import Devices, LogDensity
 from makla_jax.engine.executor import Executor, apply_program
+from makla_jax.engine.loops import ACCELERATOR_BURST
+from makla_jax.engine.residence import to_host
 from makla_jax.engine.tracing import trace_density
 from makla_jax.kernels.base import Kernel
 
@@ -20,6 +22,9 @@ K = TypeVar("K", bound=Kernel)
 # Host copies of a chain's coordinates at the worst moment: its state before and after a chunk,
 # its start, and a coupling's memory.
 _COPIES_PER_CHAIN = 14
+# The chains of an accelerator's narrowest block: a default call's pairs, rounded up to divide
+# evenly among as many as 64 devices. Fewer would take as long, and need another program.
+LANES = 320
 
 
 def require_room_for_chains(layout: Layout, num_chains: int, name: str) -> None:
@@ -45,7 +50,8 @@ class BatchedDensity:
 
     Attributes:
         traced: The density and its gradient on flat positions, with its data on the devices.
-        width: The chains in a block on one device. One width lets all phases share programs.
+        width: The chains in a block on one device. Phases of one width share programs.
+        burst: The steps in one turn of a program's loop.
         num_gradients: The evaluations so far, by `evaluate` and by every runner.
     """
 
@@ -62,9 +68,11 @@ class BatchedDensity:
         self.traced = self.executor.share(trace_density(logdensity_fn, layout))
         self.cost = self.traced.evaluate.code.cost
         self.footprint = max(self.cost.footprint, 8 * layout.dimension)
-        if self.executor.is_cpu:
-            # Every core needs a block even in the smallest phase; an accelerator wants one batch.
-            num_chains = fewest_chains or num_chains
+        if self.executor.is_accelerator:
+            self.burst, num_chains = ACCELERATOR_BURST, min(num_chains, LANES)
+        else:
+            # Every core needs a block even in the smallest phase.
+            self.burst, num_chains = 1, fewest_chains or num_chains
         self.width = self.executor.choose_width(self.traced, num_chains, self.footprint)
         self.num_gradients = 0
         self._logdensity_fn = logdensity_fn if has_lowered_precision() else None
@@ -77,11 +85,29 @@ class BatchedDensity:
     def __exit__(self, *_: object) -> None:
         self.executor.__exit__()
 
-    def evaluate(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Log densities and gradients at flat positions."""
+    def width_for(self, num_rows: int) -> int:
+        """The width of a run. An accelerator takes all its chains or pairs in one block."""
+        if not self.executor.is_accelerator:
+            return self.width
+        return max(self.executor.choose_width(self.traced, num_rows, self.footprint), self.width)
+
+    def can_keep(self, num_vectors: int) -> bool:
+        """Whether that many positions, or arrays of their size, may stay on the devices."""
+        num_bytes = num_vectors * self.layout.dimension * self.layout.dtype.itemsize
+        return self.executor.keeps_rows(self.traced) and 0 < num_bytes <= self.executor.room
+
+    def evaluate(self, positions: np.ndarray, stays: bool = False) -> tuple[Any, Any]:
+        """Log densities and gradients at flat positions. `stays` is as for `Executor.map`."""
         self.num_gradients += len(positions)
         positions = np.asarray(positions, self.layout.dtype)
-        return self.executor.map(apply_program, self.traced.evaluate, positions, self.width)
+        stays = stays and self.can_keep(len(positions))
+        return self.executor.map(
+            apply_program, self.traced.evaluate, positions, self.width, stays=stays
+        )
+
+    def logdensities(self, positions: np.ndarray) -> np.ndarray:
+        """As `evaluate`, but no gradient comes to the host."""
+        return to_host(self.evaluate(positions, stays=True)[0])
 
     def at_full_precision(self, positions: np.ndarray) -> np.ndarray | None:
         """Log densities with exact matrix products. `None` if the user has not lowered those."""
@@ -99,8 +125,10 @@ class BatchedDensity:
 
     def steps_per_chunk(self, num_chains: int) -> int:
         """Enough that the host's work between chunks is slight; few enough to stay responsive."""
-        work = 2**30 if self.executor.is_cpu else 2**34
-        return min(max(work // (max(num_chains, 4 * self.width) * self.footprint), 32), 1024)
+        work, num_rows = 2**30, max(num_chains, 4 * self.width)
+        if self.executor.is_accelerator:
+            work, num_rows = 2**34, self.width_for(num_chains)
+        return min(max(work // (num_rows * self.footprint), 32), 1024)
 
 
 def kernel_settings(kernel: K, layout: Layout) -> K:

@@ -1,13 +1,15 @@
 """Chains that are run in stages, when the length of each stage depends on those before it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from makla_jax.base.keys import Stream
-from makla_jax.base.pytrees import take
-from makla_jax.engine.chains import STATISTICS, ChainRun, ChainRunner, Counts
+from makla_jax.engine.chain_program import Counts
+from makla_jax.engine.chains import ChainRunner
+from makla_jax.engine.residence import array_module, is_on_device, portable, take_rows, to_host
 from makla_jax.kernels.base import Kernel, State
 
 
@@ -30,16 +32,20 @@ class Totals(NamedTuple):
 
 
 class Stages:
-    """One set of chains, and every `thin`-th step that they have taken."""
+    """One set of chains, and every `thin`-th step that they have taken.
+
+    On an accelerator all of it stays there until `collect`, if there is room.
+    """
 
     def __init__(self, chains: ChainRunner, kernel: Kernel, state: State, thin: int) -> None:
         self.chains, self.kernel, self.state, self.thin = chains, kernel, state, thin
-        self._runs: list[ChainRun] = []
+        self._traces: list[Draws] = []
+        self._totals: list[Totals] = []
         self._streak = np.zeros(len(state.position), np.int32)
 
     @property
     def num_draws(self) -> int:
-        return sum(run.trace.position.shape[1] for run in self._runs)
+        return sum(trace.position.shape[1] for trace in self._traces)
 
     def advance(self, stream: Stream, num_draws: int, phase: str) -> None:
         """Take that many more draws, or fewer if Ctrl-C stops the call."""
@@ -50,38 +56,75 @@ class Stages:
             num_draws * self.thin,
             phase=phase,
             thin=self.thin,
-            keep=("position", *STATISTICS),
+            keep=Draws._fields,
             streak=self._streak,
+            stays=True,
         )
-        divergent = np.diff(run.trace.num_divergent, axis=1, prepend=0)
-        self._runs.append(run._replace(trace=run.trace._replace(num_divergent=divergent)))
         self.state, self._streak = run.state, run.streak
+        self._totals.append(Totals(run.num_steps, run.counts, run.total))
+        trace = Draws(*(getattr(run.trace, name) for name in Draws._fields))
+        if self.num_draws and not trace.position.shape[1]:
+            return
+        self._traces = [each for each in self._traces if each.position.shape[1]]
+        self._traces.append(trace._replace(num_divergent=_increments(trace.num_divergent)))
+        is_resident = all(map(is_on_device, self._traces))
+        if not (is_resident and self.chains.density.can_keep(len(self._streak) * self.num_draws)):
+            self._traces = to_host(self._traces)
 
     def keep_chains(self, count: int) -> None:
         """Go on with only the first `count` chains."""
-        self.state, self._streak = take((self.state, self._streak), slice(count))
-        self._runs = [ChainRun(run.num_steps, *take(run[1:], slice(count))) for run in self._runs]
+        sums = [each[1:] for each in self._totals]
+        self.state, self._streak, self._traces, sums = take_rows(
+            (self.state, self._streak, self._traces, sums), slice(count)
+        )
+        self._totals = [Totals(old[0], *new) for old, new in zip(self._totals, sums, strict=True)]
 
     def totals(self, first_stage: int = 0) -> Totals:
-        each = [Totals(run.num_steps, run.counts, run.total) for run in self._runs[first_stage:]]
-        return jax.tree.map(lambda *terms: sum(terms), *each)
+        """The sums from that stage on, wherever they lie."""
+        stages = self._totals[first_stage:]
+        return Totals(sum(each.num_steps for each in stages), *_sum([each[1:] for each in stages]))
 
-    def draws(self, skipped: np.ndarray | int, count: int) -> Draws:
-        """`count` draws of each chain, after it skips some. Each may skip a different number."""
-        return Draws(*(self.field(name, skipped, count) for name in Draws._fields))
+    def positions(self, skipped: int, count: int) -> Any:
+        """`count` positions of each chain after the first `skipped`, wherever they lie."""
+        pieces = [trace.position for trace in self._traces]
+        return _window(pieces, np.full(len(self._streak), skipped), count)
 
-    def field(self, name: str, skipped: np.ndarray | int, count: int) -> np.ndarray:
-        """One field of `draws`."""
-        pieces = [getattr(run.trace, name) for run in self._runs]
-        skipped = np.broadcast_to(skipped, len(pieces[0]))
-        if len(pieces) == 1 and not skipped.any():
-            return pieces[0][:, :count]
-        kept = np.empty((len(skipped), count, *pieces[0].shape[2:]), pieces[0].dtype)
-        for number in np.unique(skipped):
-            rows, start = skipped == number, -number
-            for piece in pieces:
-                first, last = max(start, 0), min(start + piece.shape[1], count)
-                if first < last:
-                    kept[rows, first:last] = piece[rows, first - start : last - start]
-                start += piece.shape[1]
-        return kept
+    def collect(
+        self, skipped: np.ndarray | int, count: int, first_stage: int = 0
+    ) -> tuple[Draws, Totals]:
+        """In NumPy: `count` draws of each chain after its own `skipped`, and the `totals`."""
+        skipped = np.broadcast_to(skipped, len(self._streak))
+        fields = (_window(list(each), skipped, count) for each in zip(*self._traces, strict=True))
+        draws, totals = to_host((Draws(*fields), self.totals(first_stage)))
+        return draws._replace(num_divergent=draws.num_divergent.astype(np.int64)), totals
+
+
+@portable()
+def _increments(counts: Any) -> Any:
+    return array_module(counts).diff(counts, axis=1, prepend=0)
+
+
+@portable()
+def _sum(trees: list[Any]) -> Any:
+    return jax.tree.map(lambda *terms: sum(terms), *trees)
+
+
+@portable(2)
+def _window(pieces: list[Any], skipped: np.ndarray, count: int) -> Any:
+    """From the pieces laid end to end, `count` draws of each chain after its own `skipped`."""
+    if is_on_device(pieces):
+        return jax.vmap(jax.lax.dynamic_slice_in_dim, (0, 0, None))(
+            jnp.concatenate(pieces, axis=1), skipped, count
+        )
+    if len(pieces) == 1 and not skipped.any():
+        return pieces[0][:, :count]
+    # The draws may fill much of the host's memory, so the pieces are not joined first.
+    kept = np.empty((len(skipped), count, *pieces[0].shape[2:]), pieces[0].dtype)
+    for number in np.unique(skipped):
+        rows, start = skipped == number, -number
+        for piece in pieces:
+            first, last = max(start, 0), min(start + piece.shape[1], count)
+            if first < last:
+                kept[rows, first:last] = piece[rows, first - start : last - start]
+            start += piece.shape[1]
+    return kept

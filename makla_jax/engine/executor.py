@@ -1,27 +1,34 @@
 """Runs a program over any number of rows, in blocks of one width, on threads or on devices.
 
 A row is one chain, pair or draw. A program is a function `program(shared, block)` whose `block`
-and whose outputs have rows along the first axis. Between calls rows live on the host, so they
-can be dropped, regrouped or saved without a new compilation.
+and whose outputs have rows along the first axis. On a CPU rows live on the host between programs,
+so they can be dropped or regrouped at no cost. On an accelerator they may stay where they are.
 """
 
 import collections
 import concurrent.futures
-import contextlib
 import re
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec, Sharding
+from jax.sharding import PartitionSpec, Sharding
 
 from makla_jax.base.types import Devices, Tree
+from makla_jax.engine.blocks import Blocks, Trim, untrimmed
 from makla_jax.engine.host import limit_blas_threads, num_cores
 from makla_jax.engine.meshes import on_mesh
-from makla_jax.engine.placement import Placement, place_on_mesh, resolve_devices
+from makla_jax.engine.placement import (
+    Placement,
+    device_memory,
+    is_accelerator,
+    place_on_mesh,
+    resolve_devices,
+)
+from makla_jax.engine.residence import own_settings, to_host
 from makla_jax.engine.tracing import Traced
 
 Program = Callable[[Any, Any], Any]
@@ -32,16 +39,26 @@ _programs: collections.OrderedDict[Any, concurrent.futures.Future[Any]] = collec
 _programs_lock = threading.Lock()
 # `apply` keeps each of a batch's arrays within this many numbers, and the batch within these rows.
 _MOST_NUMBERS, _WIDEST_BATCH = 2**20, 8192
+# A call holds a few runs at once, and copies them as it joins them, beside a program's own memory.
+_RESIDENT_SHARE = 1 / 32
 
 
 class Executor:
-    """The devices and threads of one call. Use it in a `with` block."""
+    """The devices and threads of one call. Use it in a `with` block.
+
+    Attributes:
+        is_accelerator: Whether more rows cost no more time, and each visit to the host does.
+        memory: The bytes of one device.
+        room: The bytes, that one run may leave there between programs.
+    """
 
     def __init__(self, devices: Devices = None) -> None:
         self.devices, self._has_chosen_devices = resolve_devices(devices), devices is not None
         self._placement = Placement(self.devices)
-        self.is_cpu = self.devices[0].platform == "cpu"
-        self.num_threads = num_cores() if self.is_cpu and len(self.devices) == 1 else 1
+        self.is_accelerator = is_accelerator(self.devices[0])
+        self.memory = device_memory(self.devices)
+        self.room = _RESIDENT_SHARE * self.memory
+        self.num_threads = 1 if self.is_accelerator or len(self.devices) > 1 else num_cores()
         self._pool = concurrent.futures.ThreadPoolExecutor(self.num_threads)
         self._single_pool = concurrent.futures.ThreadPoolExecutor(1)
         self._compilers = concurrent.futures.ThreadPoolExecutor(num_cores())
@@ -65,15 +82,18 @@ class Executor:
                 return place_on_mesh(mesh, self._placement if self._has_chosen_devices else None)
         return self._placement
 
+    def keeps_rows(self, shared: Tree) -> bool:
+        """Whether rows can stay on the devices. Several processes then hold only their own."""
+        placement = self.placement(shared)
+        return placement.model_mesh is None and (self.is_accelerator or placement.is_distributed)
+
     def choose_width(self, shared: Tree, num_rows: int, numbers_per_row: int) -> int:
         """Rows for one device: what stays in a CPU's cache, or fits an accelerator's memory."""
-        if self.is_cpu:
-            widest = min(max(2**17 // numbers_per_row, 16), 256)
+        if self.is_accelerator:
+            # A first guess, which `map` corrects once the program is compiled.
+            widest = max(self.memory // (256 * numbers_per_row), 2)
         else:
-            local = next(d for d in self.devices if d.process_index == jax.process_index())
-            memory = (local.memory_stats() or {}).get("bytes_limit", 2**33)
-            # Room for the other intermediate arrays, and for the draws of a chunk.
-            widest = max(memory // (256 * numbers_per_row), 2)
+            widest = min(max(2**17 // numbers_per_row, 16), 256)
         share = -(-num_rows // (self.placement(shared).num_shares * self.num_threads))
         return min(share + share % 2, 1 << (widest.bit_length() - 1))
 
@@ -99,10 +119,11 @@ class Executor:
             compiling = _programs.get(key)
         if compiling is None or _has_failed(compiling):
             start = time.perf_counter()
-            with _own_settings(placement.model_mesh):
+            with own_settings(placement.model_mesh):
                 lowered = _jit(program, placement).lower(*shapes)
             self.seconds_compiling += time.perf_counter() - start
-            compiling = self._compilers.submit(_compile, lowered, self.is_cpu)
+            options = _compiler_options(program, self.devices[0])
+            compiling = self._compilers.submit(_compile, lowered, options)
         with _programs_lock:
             _programs[key] = compiling
             _programs.move_to_end(key)
@@ -110,9 +131,15 @@ class Executor:
                 _programs.popitem(last=False)
         return compiling
 
-    def apply(self, fn: Traced, rows: np.ndarray, widest: int = _WIDEST_BATCH) -> Any:
-        """Apply `fn` to each row, in batches small enough that its intermediates stay small."""
-        return self.map(apply_program, fn, rows, _batch_width(fn, widest))
+    def apply(
+        self, fn: Traced, rows: np.ndarray, widest: int = _WIDEST_BATCH, is_brief: bool = False
+    ) -> Any:
+        """Apply `fn` to each row, in batches small enough that its intermediates stay small.
+
+        If it `is_brief`, it runs for so few rows that a quick compilation beats quick code.
+        """
+        program = _brief_program if is_brief else apply_program
+        return self.map(program, fn, rows, _batch_width(fn, widest))
 
     def prepare_apply(self, fn: Traced, rows: np.ndarray) -> None:
         """Start compiling `apply`."""
@@ -124,54 +151,42 @@ class Executor:
         shared: Tree,
         rows: Tree,
         width: int,
-        trim: Callable[[Any], Any] = lambda outputs: outputs,
+        trim: Trim = untrimmed,
+        stays: bool = False,
     ) -> Any:
         """The program's outputs for all the rows, as NumPy arrays.
 
-        `trim` cuts each block's outputs down to what is wanted, before they are gathered.
+        With `stays`, they are left on the devices instead, if `keeps_rows` allows it.
         """
-        compiling, began = self.prepare(program, shared, rows, width), time.perf_counter()
-        compiled, is_exclusive = compiling.result()
-        self.seconds_compiling += time.perf_counter() - began
-        shared, placement = self.share(shared), self.placement(shared)
-        count, size = len(jax.tree.leaves(rows)[0]), width * placement.num_shares
-        empty = jax.tree.map(
-            lambda out: np.empty((0, *out.shape[1:]), out.dtype), compiled.out_info
-        )
-        outputs = jax.tree.map(
-            lambda out: np.empty((count, *out.shape[1:]), out.dtype), trim(empty)
-        )
-
-        def run_block(start: int) -> None:
-            stop = min(start + size, count)
-            index: Any = slice(start, stop)
-            places: Any = slice(None)
-            if stop - start < size:
-                # A short block is spread over the devices, and filled with copies of its last row.
-                places, index = (
-                    spread(stop - start, placement.num_shares, width),
-                    np.full(size, stop - 1),
-                )
-                index[places] = np.arange(start, stop)
-            block = jax.tree.map(lambda leaf: leaf[index], rows)
-            # The caller's 64-bit mode may be local to its thread.
-            with jax.enable_x64(self._x64):
-                if placement.is_distributed:
-                    block = jax.tree.map(lambda leaf: placement.put(leaf, placement.by_rows), block)
-                results = trim(jax.tree.map(np.asarray, compiled(shared, block)))
-            for output, result in zip(*map(jax.tree.leaves, (outputs, results)), strict=True):
-                output[start:stop] = result[places]
-
+        compiled, is_exclusive = self._wait_for(program, shared, rows, width)
+        while self.is_accelerator and width > 1 and bytes_needed(compiled) > self.memory / 2:
+            # A width comes from a count of the model's arrays, and the compiler knows better.
+            width = max(int(width * min(self.memory / 2 / bytes_needed(compiled), 0.5)), 1)
+            compiled, is_exclusive = self._wait_for(program, shared, rows, width)
+        placement, keeps_rows = self.placement(shared), self.keeps_rows(shared)
+        rows = rows if keeps_rows else to_host(rows)
+        blocks = Blocks(compiled, self.share(shared), rows, width, placement, trim)
+        if keeps_rows:
+            with own_settings():
+                return blocks.run_and_stay() if stays else blocks.run_and_fetch(self.room)
         # Devices that share a model wait for each other, so they must take blocks in one order.
         pool = self._single_pool if is_exclusive or placement.model_mesh else self._pool
-        collections.deque(pool.map(run_block, range(0, count, size)), maxlen=0)
-        return outputs
+        return blocks.run_in_threads(pool)
+
+    def _wait_for(self, program: Program, shared: Tree, rows: Tree, width: int) -> tuple[Any, bool]:
+        compiling, began = self.prepare(program, shared, rows, width), time.perf_counter()
+        compiled = compiling.result()
+        self.seconds_compiling += time.perf_counter() - began
+        return compiled
 
 
-def spread(num_rows: int, num_devices: int, width: int) -> np.ndarray:
-    """The places in a block that give each device the same number of rows, to within one."""
-    turn, device = np.divmod(np.arange(num_rows), num_devices)
-    return np.sort(device * width + turn)
+def bytes_needed(compiled: Any) -> int:
+    """The memory that a program takes on each device, by the compiler's own account."""
+    sizes = compiled.memory_analysis()
+    if sizes is None:
+        return 0
+    held = sizes.argument_size_in_bytes + sizes.output_size_in_bytes - sizes.alias_size_in_bytes
+    return int(held + sizes.temp_size_in_bytes)
 
 
 def _jit(program: Program, placement: Placement) -> Any:
@@ -181,26 +196,25 @@ def _jit(program: Program, placement: Placement) -> Any:
         program = jax.shard_map(
             program, mesh=placement.mesh, in_specs=(whole, split), out_specs=split, check_vma=False
         )
-    # Every process needs every row, to take the same decisions as the others.
-    outputs = placement.whole if placement.is_distributed else placement.by_rows
-    return jax.jit(program, out_shardings=outputs)
-
-
-@contextlib.contextmanager
-def _own_settings(mesh: Mesh | None) -> Iterator[None]:
-    """For this thread only. The user's settings have applied already, as their model was traced."""
-    with (
-        on_mesh(mesh),
-        jax.numpy_dtype_promotion("standard"),
-        jax.numpy_rank_promotion("allow"),
-        jax.default_matmul_precision("highest"),
-    ):
-        yield
+    return jax.jit(program, out_shardings=placement.by_rows)
 
 
 def apply_program(fn: Callable[[Any], Any], block: Tree) -> Any:
     """The program that applies a `Traced` function to each row."""
     return jax.vmap(fn)(block)
+
+
+def _brief_program(fn: Callable[[Any], Any], block: Tree) -> Any:
+    return apply_program(fn, block)
+
+
+def _compiler_options(program: Program, device: jax.Device) -> dict[str, int] | None:
+    if device.platform != "cpu":
+        return None
+    if program is _brief_program:
+        return {"xla_backend_optimization_level": 0}
+    # XLA leaves half of an AVX-512 register idle unless asked. Narrower CPUs ignore this.
+    return {"xla_cpu_prefer_vector_width": 512}
 
 
 def _batch_width(fn: Traced, widest: int) -> int:
@@ -217,10 +231,9 @@ def _has_failed(future: concurrent.futures.Future[Any]) -> bool:
     return future.done() and future.exception() is not None
 
 
-def _compile(lowered: Any, is_cpu: bool) -> tuple[Any, bool]:
+def _compile(lowered: Any, options: dict[str, int] | None) -> tuple[Any, bool]:
     """The executable, and whether its blocks must run one at a time."""
     # LAPACK and FFT kernels hand work to XLA's own threads and wait for it there. If concurrent
     # blocks put one on every thread, none is left to do the work, and all wait for ever.
     is_exclusive = re.search(r"lapack_|stablehlo\.fft", lowered.as_text()) is not None
-    # XLA leaves half of an AVX-512 register idle unless asked. Narrower CPUs ignore this.
-    return lowered.compile({"xla_cpu_prefer_vector_width": 512} if is_cpu else None), is_exclusive
+    return lowered.compile(options), is_exclusive

@@ -1,35 +1,36 @@
 """Many pairs, until they meet. Pairs that have met leave the batch between chunks."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from makla_jax.base.keys import Stream
-from makla_jax.base.pytrees import pytree_dataclass, select, take
-from makla_jax.base.types import Array, Tree
-from makla_jax.couplings.base import Coupling, Pair, PairNoise
+from makla_jax.base.pytrees import take
+from makla_jax.base.types import Tree
+from makla_jax.couplings.base import Coupling, Pair
 from makla_jax.engine.call import Monitor
-from makla_jax.engine.density import BatchedDensity, kernel_settings
-from makla_jax.engine.noise import Clock, draw_noise
-from makla_jax.kernels.base import Noise, State
+from makla_jax.engine.density import LANES, BatchedDensity, kernel_settings
+from makla_jax.engine.noise import Clock
+from makla_jax.engine.pair_program import (
+    LONGEST_CHUNK,
+    PairBatch,
+    PairChunk,
+    PairCounts,
+    pair_program,
+)
+from makla_jax.engine.residence import is_on_device, to_host
+from makla_jax.kernels.base import State
 
 # Distances are summed within this many groups of pairs, whose spread gives a standard error.
 NUM_GROUPS = 32
-_SHORTEST_CHUNK, _LONGEST_CHUNK = 8, 128
+# Short chunks let a CPU drop the pairs that meet early. An accelerator gains nothing by that.
+_SHORTEST_CHUNK, _SHORTEST_ACCELERATOR_CHUNK = 8, 32
 _MOST_WORKSPACE = 2**24
-
-
-class PairCounts(NamedTuple):
-    """Each pair's sums over its coupled steps. `acceptance_rate` is the mean of its two chains'."""
-
-    num_steps: Any
-    acceptance_rate: Array
-    num_divergent: Array
-    num_failed_solves: Any
-    num_extra_gradients: Any
+# A pair's two states and memory are this many arrays of a position's size.
+_VECTORS_PER_PAIR = 8
 
 
 class PairRun(NamedTuple):
@@ -41,7 +42,7 @@ class PairRun(NamedTuple):
         distances: (group, step) sums of the distance between the two positions.
         ends: With an accumulator, every pair's first state and total when it stopped; else `None`.
         running: The indices of the pairs that are still running.
-        pairs: Those pairs.
+        pairs: Those pairs; or all the pairs, while they stay on an accelerator.
     """
 
     counts: PairCounts
@@ -50,119 +51,6 @@ class PairRun(NamedTuple):
     ends: Any
     running: np.ndarray
     pairs: Pair
-
-
-class PairBatch(NamedTuple):
-    """A block of pairs. Each has its own clock, and takes at most `budget` steps in a chunk."""
-
-    pair: Pair
-    index: Any
-    clock: Clock
-    budget: Array
-    total: Tree
-
-
-@pytree_dataclass
-class PairChunk:
-    """What the pairs of a chunk share. `accumulator` adds the stepped pair to a total."""
-
-    coupling: Coupling
-    accumulator: Any
-    key_data: Array
-
-
-class _Loop(NamedTuple):
-    """All the first chains and then all the second, so that the model is compiled once."""
-
-    states: State
-    has_met: Array
-    memory: Tree
-    total: Tree
-    counts: Any
-    distances: Any
-
-
-def pair_program(chunk: PairChunk, batch: PairBatch) -> tuple[Pair, jax.Array, jax.Array, Any]:
-    """Advance a block of pairs until each has met or spent its budget.
-
-    Returns the pairs, their stacked `PairCounts`, their distances before each step, and totals.
-    """
-    coupling, positions = chunk.coupling, batch.pair.first.position
-    (width, dimension), dtype = positions.shape, positions.dtype
-    sizes = coupling.all_noise_sizes(dimension)
-
-    def join(first: Any, second: Any) -> Any:
-        return jax.tree.map(lambda *halves: jnp.concatenate(halves), first, second)
-
-    def split(both: Any) -> tuple[Any, Any]:
-        return take(both, slice(width)), take(both, slice(width, None))
-
-    def are_running(loop: _Loop) -> jax.Array:
-        return ~loop.has_met & (loop.counts[:, 0] < batch.budget)
-
-    def turn(loop: _Loop) -> _Loop:
-        pair, taken = Pair(*split(loop.states), loop.has_met, loop.memory), loop.counts[:, 0]
-        clock = batch.clock.after(taken)
-        noise = PairNoise(*draw_noise(chunk.key_data, batch.index, clock, sizes, dtype))
-        choice, is_moving = _choose(coupling, pair, coupling.own_noise(noise), are_running(loop))
-
-        def step_both(first: Noise, second: Noise) -> Any:
-            return split(jax.vmap(coupling.kernel.transition)(loop.states, join(first, second)))
-
-        stepped, info = coupling.advance(pair, choice, noise, step_both, jax.vmap)
-
-        distance = jnp.linalg.norm(pair.first.position - pair.second.position, axis=1)
-        slot = (jnp.arange(width), jnp.where(is_moving, taken.astype(jnp.int32), _LONGEST_CHUNK))
-        events = PairCounts(
-            is_moving,
-            (info.first.acceptance_rate + info.second.acceptance_rate) / 2,
-            info.first.is_divergent | info.second.is_divergent,
-            info.has_failed_solve,
-            info.num_extra_gradients,
-        )
-        moved = _Loop(
-            join(stepped.first, stepped.second),
-            stepped.has_met,
-            stepped.memory,
-            loop.total
-            if chunk.accumulator is None
-            else jax.vmap(chunk.accumulator)(loop.total, stepped),
-            loop.counts + is_moving[:, None] * jnp.stack(events, axis=1).astype(dtype),
-            loop.distances.at[slot].set(distance, mode="drop", unique_indices=True),
-        )
-        if chunk.accumulator is None and not coupling.has_costly_steps:
-            # Then the pairs that should stand still have met, and nobody looks at them again.
-            return moved
-        states = select(join(is_moving, is_moving), moved.states, loop.states)
-        return _Loop(states, *select(is_moving, moved[1:], loop[1:]))
-
-    start = _Loop(
-        jax.vmap(coupling.kernel.expand)(join(batch.pair.first, batch.pair.second)),
-        batch.pair.has_met,
-        batch.pair.memory,
-        batch.total,
-        jnp.zeros((width, len(PairCounts._fields)), dtype),
-        jnp.zeros((width, _LONGEST_CHUNK), dtype),
-    )
-    end = jax.lax.while_loop(lambda loop: are_running(loop).any(), turn, start)
-    states = split(coupling.kernel.contract(end.states))
-    return Pair(*states, end.has_met, end.memory), end.counts, end.distances, end.total
-
-
-def _choose(coupling: Coupling, pair: Pair, noise: PairNoise, is_running: Array) -> Any:
-    """The block's noise, and which pairs move with it. Costly steps wait to be taken together."""
-    if not coupling.has_costly_steps:
-        return jax.vmap(coupling.choose)(pair, noise), is_running
-    is_waiting = is_running & jax.vmap(coupling.is_costly)(pair)
-    is_time = 2 * is_waiting.sum() >= is_running.sum()
-    # The other pairs ride along with equal states, which end a solve at once.
-    riding = pair._replace(second=select(is_waiting, pair.second, pair.first))
-    choice = jax.lax.cond(
-        is_time,
-        lambda: jax.vmap(coupling.choose)(riding, noise),
-        lambda: jax.vmap(coupling.choose_cheaply)(pair, noise),
-    )
-    return choice, is_running & (is_waiting == is_time)
 
 
 class PairRunner:
@@ -181,13 +69,18 @@ class PairRunner:
             traced = traced.for_second_derivatives()
         self.coupling = coupling.replace(kernel=kernel.replace(logdensity_fn=traced))
         workspace = max(coupling.workspace(density.layout.dimension), 1)
-        self.width = min(density.width // 2, max(_MOST_WORKSPACE // workspace, 1))
+        self._widest = max(_MOST_WORKSPACE // workspace, 1)
+
+    def width_for(self, num_pairs: int) -> int:
+        """A CPU's block holds as many chains as ever, and an accelerator's holds all the pairs."""
+        width = self.density.width_for(num_pairs)
+        return min(width if self.density.executor.is_accelerator else width // 2, self._widest)
 
     def prepare(self, state: State) -> None:
         """Start compiling for such states."""
         run = self._begin(state, state, None)
         self.density.executor.prepare(
-            pair_program, self.chunk(Stream(())), self.batch(run, 1), self.width
+            pair_program, self.chunk(Stream(())), self.batch(run, 1), self.width_for(1)
         )
 
     def run(
@@ -210,10 +103,19 @@ class PairRunner:
         def advance(run: PairRun) -> PairRun | None:
             if not len(run.running) or is_hopeless(run):
                 return None
+            stays = self._stays(run)
+            if not stays and _is_whole(run) and len(run.running) < len(run.has_met):
+                run = run._replace(pairs=take(to_host(run.pairs), run.running))
             batch = self.batch(run, max_steps)
-            outputs = density.executor.map(pair_program, chunk, batch, self.width)
-            density.num_gradients += count_gradients(PairCounts(*outputs[1].T), self.coupling)
-            run = _merge(run, outputs, max_steps)
+            # A power of 2, so that few lengths are compiled.
+            trim = _Trim(1 << (int(batch.budget.max()) - 1).bit_length())
+            width = self.width_for(len(batch.index))
+            pairs, *sums = density.executor.map(pair_program, chunk, batch, width, trim, stays)
+            sums = to_host([pairs.has_met, *sums])
+            if len(batch.index) > len(run.running):
+                sums = take(sums, run.running)
+            density.num_gradients += count_gradients(PairCounts(*sums[1].T), self.coupling)
+            run = _merge(run, pairs, sums, max_steps)
             steps = run.counts.num_steps
             self.monitor.progress.report(
                 f"{phase}: pairs met",
@@ -226,19 +128,30 @@ class PairRunner:
             )
             return run
 
+        if self.accumulator is not None:
+            first, second, total = to_host((first, second, total))
         return self.monitor.repeat(stream, self._begin(first, second, total), advance)
 
+    def _stays(self, run: PairRun) -> bool:
+        """Pairs stay on the devices, met or not, until the rest fit in a much narrower block."""
+        num_pairs = len(run.has_met)
+        is_worth_lanes = num_pairs <= LANES or len(run.running) > num_pairs // 4
+        has_room = self.density.can_keep(_VECTORS_PER_PAIR * num_pairs)
+        return _is_whole(run) and is_worth_lanes and has_room and self.accumulator is None
+
     def chunk(self, stream: Stream) -> PairChunk:
-        return PairChunk(self.coupling, self.accumulator, stream.key_data())
+        return PairChunk(self.coupling, self.accumulator, stream.key_data(), self.density.burst)
 
     def batch(self, run: PairRun, max_steps: int) -> PairBatch:
-        steps = run.counts.num_steps[run.running]
+        rows = np.arange(len(run.has_met)) if _is_whole(run) else run.running
+        steps, is_accelerator = run.counts.num_steps[rows], self.density.executor.is_accelerator
         # Chunks lengthen as pairs age, so that a fixed share of the work goes on pairs that met.
         length = steps // 4 if run.has_met.any() else 2 * steps
-        length = np.clip(length, _SHORTEST_CHUNK, _LONGEST_CHUNK)
+        shortest = _SHORTEST_ACCELERATOR_CHUNK if is_accelerator else _SHORTEST_CHUNK
+        length = np.clip(4 * steps if is_accelerator else length, shortest, LONGEST_CHUNK)
         budget = np.minimum(length, min(max_steps, 2**62) - steps).astype(np.int32)
-        total = None if run.ends is None else take(run.ends[1], run.running)
-        return PairBatch(run.pairs, run.running.astype(np.uint32), Clock.at(steps), budget, total)
+        total = None if run.ends is None else take(run.ends[1], rows)
+        return PairBatch(run.pairs, rows.astype(np.uint32), Clock.at(steps), budget, total)
 
     def _begin(self, first: State, second: State, total: Tree) -> PairRun:
         count = len(first.position)
@@ -267,9 +180,24 @@ def count_gradients(counts: PairCounts, coupling: Coupling) -> int:
     return 2 * num_steps * coupling.kernel.gradients_per_step + extra
 
 
-def _merge(run: PairRun, outputs: Any, max_steps: int) -> PairRun:
-    """The run after one more chunk of `pair_program`."""
-    pairs, counts, distances, total = outputs
+@dataclasses.dataclass(frozen=True)
+class _Trim:
+    """Leaves, of `pair_program`'s distances, only the steps that a pair may have taken."""
+
+    length: int
+
+    def __call__(self, outputs: Any) -> Any:
+        pairs, counts, distances, total = outputs
+        return pairs, counts, distances[:, : self.length], total
+
+
+def _is_whole(run: PairRun) -> bool:
+    return len(run.pairs.has_met) == len(run.has_met)
+
+
+def _merge(run: PairRun, pairs: Pair, sums: Any, max_steps: int) -> PairRun:
+    """The run after one more chunk of `pair_program`. `sums` are the running pairs'."""
+    has_met, counts, distances, total = sums
 
     def overwrite(everyone: np.ndarray, running: np.ndarray) -> np.ndarray:
         everyone = everyone.copy()
@@ -287,12 +215,12 @@ def _merge(run: PairRun, outputs: Any, max_steps: int) -> PairRun:
     sums = np.bincount(cells.ravel(), distances[:, :longest].ravel(), num_groups * length)
     sums = sums.reshape(num_groups, length)
     sums[:, :known] += run.distances
-    is_done = pairs.has_met | (after.num_steps >= max_steps)
+    is_done = has_met | (after.num_steps >= max_steps)
     return PairRun(
         jax.tree.map(overwrite, run.counts, after),
-        overwrite(run.has_met, pairs.has_met),
+        overwrite(run.has_met, has_met),
         sums,
         None if run.ends is None else jax.tree.map(overwrite, run.ends, (pairs.first, total)),
         run.running[~is_done],
-        take(pairs, ~is_done) if is_done.any() else pairs,
+        pairs if is_on_device(pairs) or not is_done.any() else take(pairs, ~is_done),
     )

@@ -9,6 +9,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 
 from makla_jax.base.types import Devices, Tree
 
+# For a device that does not tell its memory.
+_USUAL_MEMORY = 2**33
+
 
 @dataclasses.dataclass(frozen=True)
 class Placement:
@@ -55,12 +58,20 @@ class Placement:
         return own if isinstance(own, NamedSharding) and own.mesh == self.model_mesh else self.whole
 
     def put(self, leaf: Tree, sharding: Sharding) -> jax.Array:
-        if not self.is_distributed:
+        if not self.is_distributed or not getattr(leaf, "is_fully_addressable", True):
             return jax.device_put(leaf, sharding)
-        if isinstance(leaf, jax.Array) and leaf.sharding == sharding:
-            return leaf
         array = np.asarray(leaf, jax.typeof(leaf).dtype)
         return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
+
+
+def is_accelerator(device: jax.Device) -> bool:
+    return device.platform != "cpu"
+
+
+def device_memory(devices: tuple[jax.Device, ...]) -> int:
+    """The bytes of one of this process's devices."""
+    local = next(each for each in devices if each.process_index == jax.process_index())
+    return (local.memory_stats() or {}).get("bytes_limit", _USUAL_MEMORY)
 
 
 def place_on_mesh(mesh: Mesh, chosen: Placement | None) -> Placement:

@@ -9,7 +9,9 @@ import numpy as np
 
 from makla_jax.base.keys import Stream
 from makla_jax.base.pytrees import Layout, Tree
+from makla_jax.base.types import Array
 from makla_jax.engine.density import BatchedDensity
+from makla_jax.engine.residence import array_module, portable, to_host
 from makla_jax.engine.tracing import NEEDS_CONCRETE_VALUE, has_own_randomness, trace
 from makla_jax.kernels.base import Kernel, State
 
@@ -81,7 +83,7 @@ def read_initial(initial: Any, name: str) -> Initial:
             stream.child("keys").generator().integers(2**32, size=(count, 2), dtype=np.uint32)
         )
         if traced is not None:
-            return density.executor.apply(traced, key_data, density.width)
+            return density.executor.apply(traced, key_data, density.width, is_brief=True)
         return jax.tree.map(
             lambda *rows: np.stack(rows), *(from_key_data(initial, w) for w in key_data)
         )
@@ -133,9 +135,15 @@ def refresh_velocities(stream: Stream, state: State) -> State:
     return state._replace(velocity=velocities)
 
 
-def are_usable(positions: np.ndarray, logdensities: np.ndarray, gradients: np.ndarray) -> Any:
+def are_usable(positions: np.ndarray, logdensities: Array, gradients: Array) -> np.ndarray:
     """Which starts a chain can leave."""
-    return np.isfinite(logdensities) & (np.isfinite(gradients) & np.isfinite(positions)).all(axis=1)
+    return to_host(_are_finite(logdensities, gradients)) & np.isfinite(positions).all(axis=1)
+
+
+@portable()
+def _are_finite(logdensities: Array, gradients: Array) -> Any:
+    xp = array_module(logdensities)
+    return xp.isfinite(logdensities) & xp.isfinite(gradients).all(axis=1)
 
 
 def explain_unusable(

@@ -8,6 +8,8 @@ from makla_jax.kernels.base import Kernel
 _LEAST_SPREAD = 1e-3
 # Fewer chains than this might lie that close by chance, or have rejected every step.
 FEWEST_MOVED = 16
+# From an accelerator only this many are fetched.
+ENOUGH_CHAINS = 64
 
 
 def frozen_coordinates(kernel: Kernel, positions: np.ndarray) -> np.ndarray:

@@ -13,9 +13,10 @@ from makla_jax.couplings.registry import couple
 from makla_jax.engine.chains import ChainRun, ChainRunner
 from makla_jax.engine.draws import Totals
 from makla_jax.engine.pairs import PairRun, PairRunner, count_gradients
+from makla_jax.engine.residence import is_on_device, take_rows, to_host
 from makla_jax.engine.starts import StartLaw
 from makla_jax.estimators.bounds import Mixing
-from makla_jax.estimators.frozen import FEWEST_MOVED, frozen_coordinates
+from makla_jax.estimators.frozen import ENOUGH_CHAINS, FEWEST_MOVED, frozen_coordinates
 from makla_jax.kernels.base import Kernel, State
 
 NUM_PILOT_PAIRS = 128
@@ -124,9 +125,13 @@ def summarize(
 ) -> Mixing:
     """The `Mixing` of pairs whose first chains ran `ahead` for `lag` steps, to `first`."""
     kernel, counts, steps_alone = coupling.kernel, run.counts, ahead.num_steps
+    moved = first.position, ahead.counts.acceptance_rate
+    if is_on_device(moved):
+        moved = take_rows(moved, slice(ENOUGH_CHAINS))
+    (positions, num_accepted), num_stuck = to_host((moved, ahead.counts.num_stuck))
     frozen_leaves: list[str] = []
-    if np.minimum(ahead.counts.acceptance_rate, 1).sum() >= FEWEST_MOVED:
-        frozen_leaves = layout.leaf_names(frozen_coordinates(kernel, first.position))
+    if np.minimum(num_accepted, 1).sum() >= FEWEST_MOVED:
+        frozen_leaves = layout.leaf_names(frozen_coordinates(kernel, positions))
     has_met = run.has_met & (steps_alone == lag and not frozen_leaves)
     num_pairs, num_steps = len(has_met), int(counts.num_steps.sum())
     return Mixing(
@@ -144,7 +149,7 @@ def summarize(
         num_divergent=int(counts.num_divergent.sum()),
         num_failed_solves=int(counts.num_failed_solves.sum()),
         group_distances=run.distances[:, : counts.num_steps.max()],
-        stuck_share=float(ahead.counts.num_stuck.mean() / max(steps_alone, 1)),
+        stuck_share=float(num_stuck.mean() / max(steps_alone, 1)),
         frozen_leaves=tuple(frozen_leaves),
     )
 

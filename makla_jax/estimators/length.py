@@ -1,10 +1,11 @@
 """How many draws a call takes when the user does not say."""
 
 import math
+from typing import Any
 
 import numpy as np
 
-from makla_jax.estimators.diagnostics import effective_size
+from makla_jax.engine.residence import array_module, is_on_device, portable, to_host
 
 # With this many effective draws a mean is known to 0.016 of a standard deviation.
 EFFECTIVE_DRAWS = 4000
@@ -25,17 +26,29 @@ def worst_effective_size(positions: np.ndarray, num_stretches: int = _NUM_STRETC
     """
     num_chains, num_draws, dimension = positions.shape
     num_pieces = min(-(-num_stretches // num_chains), num_draws)
-    length, least = num_draws // num_pieces, math.inf
     width = max(_BLOCK_SIZE // (num_chains * num_draws), 1)
-    for start in range(0, dimension, width):
-        block = positions[:, num_draws - num_pieces * length :, start : start + width]
-        block = block.reshape(num_chains * num_pieces, length, -1)
-        with np.errstate(all="ignore"):
-            squares = (block - block.mean(axis=(0, 1), dtype=np.float64)) ** 2
-        # A coordinate that is constant or overflows has no figure, and more draws would not help.
-        for values in (block, squares):
-            least = np.nanmin(effective_size(values), initial=least)
-    return float(least)
+    if is_on_device(positions):
+        return float(to_host(_least_size(positions, num_pieces)))
+    blocks = (positions[..., start : start + width] for start in range(0, dimension, width))
+    return float(min(_least_size(block, num_pieces) for block in blocks))
+
+
+@portable(1)
+def _least_size(positions: Any, num_pieces: int) -> Any:
+    xp, (num_chains, num_draws, _) = array_module(positions), positions.shape
+    count, length = num_chains * num_pieces, num_draws // num_pieces
+    values = (
+        positions[:, num_draws - num_pieces * length :].astype(float).reshape(count, length, -1)
+    )
+    values = values - values.mean(axis=(0, 1))
+    # Scaling keeps the squares of squares from overflowing or vanishing.
+    values = values / xp.abs(values).max(axis=(0, 1))
+    sizes = []
+    for each in (values, values**2):
+        between = each.mean(axis=1).var(axis=0) * count / max(count - 1, 1)
+        sizes.append(count * each.var(axis=(0, 1)) / between + 1)
+    # A coordinate that is constant or overflows has no figure, and more draws would not help.
+    return xp.where(xp.isnan(xp.stack(sizes)), np.inf, xp.stack(sizes)).min()
 
 
 def draws_needed(positions: np.ndarray) -> int:

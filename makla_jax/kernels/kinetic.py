@@ -115,7 +115,8 @@ class KineticLangevin(Kernel):
         return stack_rows(scale * normal, jnp.zeros_like(normal))
 
     def finish_run(self, state: State, normal: np.ndarray) -> State:
-        sigma = np.sqrt(-np.expm1(-self.friction * self.step_size)).astype(normal.dtype)
+        xp: Any = jnp if isinstance(normal, jax.Array) else np
+        sigma = xp.sqrt(-xp.expm1(-self.friction * self.step_size)).astype(normal.dtype)
         return state._replace(velocity=state.velocity + sigma[..., None] * normal)
 
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from makla_jax.base.keys import Stream
-from makla_jax.base.pytrees import take
-from makla_jax.engine.density import BatchedDensity
+from makla_jax.engine.density import LANES, BatchedDensity
+from makla_jax.engine.residence import take_rows
 from makla_jax.engine.starts import StartLaw, refresh_velocities
 from makla_jax.kernels.base import State
 from makla_jax.kernels.kinetic import KineticLangevin
@@ -27,7 +27,7 @@ class Ensemble(NamedTuple):
     """Chains, the settings of their kernel, and what it took to bring them here.
 
     Attributes:
-        state: The chains, flat and in the user's coordinates.
+        state: The chains, flat and in the user's coordinates. They may be on an accelerator.
         step_size: In whitened coordinates.
         preconditioner: The linear whitening.
         num_steps: The steps that each chain has taken.
@@ -53,8 +53,8 @@ class Ensemble(NamedTuple):
 def count_chains(density: BatchedDensity) -> int:
     """As many chains as are worth their cost. On an accelerator they cost no more than one."""
     dimension = density.layout.dimension
-    if not density.executor.is_cpu:
-        return MOST_CHAINS
+    if density.executor.is_accelerator:
+        return LANES
     if dimension > _MOSTLY_DIAGONAL:
         return _USUAL_CHAINS
     fewest = _FEWEST_CHAINS if density.cost.operations > _COSTLY_GRADIENT else _USUAL_CHAINS
@@ -67,6 +67,6 @@ def picks(state: State) -> StartLaw:
 
     def pick(stream: Stream, count: int) -> State:
         rows = stream.child("picks").generator().integers(len(state.position), size=count)
-        return refresh_velocities(stream, take(state, rows))
+        return refresh_velocities(stream, take_rows(state, rows))
 
     return pick

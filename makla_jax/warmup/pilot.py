@@ -8,10 +8,11 @@ import math
 import numpy as np
 
 from makla_jax.base.keys import Stream
-from makla_jax.base.pytrees import take
 from makla_jax.couplings.registry import couple
 from makla_jax.engine.chains import ChainRunner
+from makla_jax.engine.density import LANES
 from makla_jax.engine.pairs import PairRun, PairRunner
+from makla_jax.engine.residence import take_rows
 from makla_jax.engine.starts import refresh_velocities
 from makla_jax.estimators.bounds import Mixing
 from makla_jax.estimators.lagged import summarize
@@ -35,13 +36,15 @@ def run_pilot(
     """Give every chain a place in a pair, so that even one in another mode is noticed."""
     count = len(state.position)
     rows = stream.child("order").generator().permutation(count)
-    num_pairs = max(min(count, _MOST_PAIRS), -(-count // 2))
+    # An accelerator has a lane for each pair of the real run in any case.
+    most = LANES if chains.density.executor.is_accelerator else _MOST_PAIRS
+    num_pairs = max(min(count, most), -(-count // 2))
     first, second = (
-        refresh_velocities(stream.child(name), take(state, np.roll(rows, turn)[:num_pairs]))
+        refresh_velocities(stream.child(name), take_rows(state, np.roll(rows, turn)[:num_pairs]))
         for name, turn in (("first", 0), ("second", count // 2 + (num_pairs == count)))
     )
     coupling = couple(kernel)
-    ahead = chains.run(stream.child("lag"), kernel, first, 1)
+    ahead = chains.run(stream.child("lag"), kernel, first, 1, stays=True)
     run = PairRunner(chains.density, coupling, chains.monitor).run(
         stream.child("pairs"),
         ahead.state,
@@ -62,9 +65,10 @@ def autocorrelation_time(
     The run is as long as the pilot's slowest meeting, by when the chains have forgotten their past.
     """
     thin = math.ceil(pilot.meeting_times.max() / _NUM_TRIAL_DRAWS)
-    start = refresh_velocities(stream, take(state, slice(_MOST_PAIRS)))
-    run = chains.run(stream, kernel, start, thin * _NUM_TRIAL_DRAWS, thin=thin, keep=("position",))
-    return len(start.position) * run.num_steps / worst_effective_size(run.trace.position, 1)
+    start = refresh_velocities(stream, take_rows(state, slice(_MOST_PAIRS)))
+    num_steps = thin * _NUM_TRIAL_DRAWS
+    run = chains.run(stream, kernel, start, num_steps, thin=thin, keep=("position",), stays=True)
+    return len(start.position) * num_steps / worst_effective_size(run.trace.position, 1)
 
 
 def is_hopeless(run: PairRun, max_steps: int) -> bool:

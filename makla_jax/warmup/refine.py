@@ -1,7 +1,7 @@
 """One step size and preconditioner for all the chains, tuned until the estimates stop improving."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -9,10 +9,13 @@ import numpy as np
 from makla_jax.base.keys import Stream
 from makla_jax.base.pytrees import take
 from makla_jax.engine.chains import ChainRun, ChainRunner
+from makla_jax.engine.residence import portable, to_host
 from makla_jax.kernels.base import State
 from makla_jax.kernels.kinetic import KineticLangevin
+from makla_jax.kernels.preconditioners import Preconditioner
 from makla_jax.warmup.ensemble import Ensemble
-from makla_jax.warmup.geometry import misfit, update_preconditioner
+from makla_jax.warmup.geometry import move_preconditioner
+from makla_jax.warmup.moments import misfits, take_moments
 from makla_jax.warmup.step_size import LONGEST_STEP, log_excess
 
 # How far the preconditioner moves to each window's estimate. The falling weights average out noise.
@@ -34,14 +37,27 @@ _FREEING_STEP_SIZES = (1 / 256, 1 / 64, 1 / 16, 1 / 4)
 
 
 class Samples(NamedTuple):
-    """The last window's positions and gradients, as (chain, step, coordinate).
+    """The last window's steps, as (chain, step, coordinate), wherever they lie.
 
-    `misfit` is how far the target then looked from a whitened normal.
+    Attributes:
+        points: The positions and the gradients.
+        is_free: Which chains were not stuck.
+        misfit: How far the target then looked from a whitened normal.
     """
 
-    positions: np.ndarray
-    gradients: np.ndarray
+    points: tuple[Any, Any]
+    is_free: np.ndarray
     misfit: float
+
+    def worst_coordinate(self, preconditioner: Preconditioner) -> float:
+        """The largest term of the misfit that both halves of the chains show.
+
+        Among thousands of coordinates there is always one in which a single chain is far out.
+        """
+        is_early = np.cumsum(self.is_free) <= self.is_free.sum() / 2
+        masks = self.is_free & is_early, self.is_free & ~is_early
+        halves = to_host([misfits(self.points, mask, preconditioner) for mask in masks])
+        return float(np.minimum(*halves).max())
 
 
 def tune_preconditioner(
@@ -54,20 +70,29 @@ def tune_preconditioner(
     earlier = math.inf
     for index, weight in enumerate(_WEIGHTS):
         length = np.clip(_WINDOW_TIME / ensemble.step_size, _SHORTEST_WINDOW, _LONGEST_WINDOW)
-        thin = round(length / _SAMPLES_PER_WINDOW)
-        ensemble, run, _ = _run_window(
-            chains, stream.child(index), kernel, ensemble, thin * _SAMPLES_PER_WINDOW, 1.0, thin
+        source, thin = stream.child(index), round(length / _SAMPLES_PER_WINDOW)
+        run = chains.run(
+            source,
+            ensemble.configure(kernel),
+            ensemble.state,
+            thin * _SAMPLES_PER_WINDOW,
+            thin=thin,
+            keep=("energy_error", "position", "logdensity_grad"),
+            stays=True,
         )
-        is_free = ~_are_stuck(run)
-        positions, gradients = run.trace.position[is_free], run.trace.logdensity_grad[is_free]
+        points = run.trace.position, run.trace.logdensity_grad
+        is_free = _are_free(run.counts.acceptance_rate, run.num_steps)
         # These samples played no part in the preconditioner, so they judge it fairly.
-        latest = misfit(ensemble.preconditioner, positions, gradients)
-        updated, _ = update_preconditioner(ensemble.preconditioner, positions, gradients, weight)
-        ensemble = ensemble._replace(preconditioner=updated)
+        terms = misfits(points, is_free, ensemble.preconditioner)
+        moments = take_moments(points, is_free, ensemble.preconditioner, weight)
+        is_free, terms, moments = to_host((is_free, terms, moments))
+        updated, _ = move_preconditioner(ensemble.preconditioner, moments, weight)
+        ensemble = _after_window(chains, source, kernel, ensemble, run, 1.0)
+        ensemble, latest = ensemble._replace(preconditioner=updated), float(terms.sum())
         if latest < _NEGLIGIBLE_MISFIT or latest > (1 - _LEAST_GAIN) * earlier:
             break
         earlier = latest
-    return ensemble, Samples(positions, gradients, latest)
+    return ensemble, Samples(points, is_free, latest)
 
 
 def tune_step_size(
@@ -75,52 +100,53 @@ def tune_step_size(
 ) -> Ensemble:
     """Update the step size alone, until it stays put."""
     for index, rate in enumerate(_STEP_SIZE_RATES):
-        ensemble, _, change = _run_window(
-            chains, stream.child(index), kernel, ensemble, _SHORTEST_WINDOW, rate
+        source, earlier = stream.child(index), ensemble.step_size
+        run = chains.run(
+            source,
+            ensemble.configure(kernel),
+            ensemble.state,
+            _SHORTEST_WINDOW,
+            thin=1,
+            keep=("energy_error",),
+            stays=True,
         )
-        if abs(change) < _STEP_SIZE_TOLERANCE:
+        ensemble = _after_window(chains, source, kernel, ensemble, run, rate)
+        if abs(math.log(ensemble.step_size / earlier)) < _STEP_SIZE_TOLERANCE:
             break
     return ensemble
 
 
-def _run_window(
+def _after_window(
     chains: ChainRunner,
     stream: Stream,
     kernel: KineticLangevin,
     ensemble: Ensemble,
-    length: int,
+    run: ChainRun,
     rate: float,
-    thin: int | None = None,
-) -> tuple[Ensemble, ChainRun, float]:
-    """Take some steps, and move the step size. Also returns the change of its log.
-
-    With `thin`, the run keeps positions and gradients at that interval.
-    """
-    keep = ("energy_error", "position", "logdensity_grad") if thin else ("energy_error",)
-    run = chains.run(
-        stream, ensemble.configure(kernel), ensemble.state, length, thin=thin or 1, keep=keep
-    )
-    num_steps = ensemble.num_steps + length
+) -> Ensemble:
+    """The chains at the end of `run`, with the step size moved toward what it suggests."""
+    counts, errors = to_host((run.counts, run.trace.energy_error))
+    num_steps = ensemble.num_steps + run.num_steps
     chains.monitor.progress.report(
         "warm-up: tuning",
         num_steps,
         None,
-        acceptance=f"{run.counts.acceptance_rate.mean() / length:.2f}",
-        divergences=f"{run.counts.num_divergent.sum():.0f}",
+        acceptance=f"{counts.acceptance_rate.mean() / run.num_steps:.2f}",
+        divergences=f"{counts.num_divergent.sum():.0f}",
     )
-    is_stuck, errors = _are_stuck(run), run.trace.energy_error
+    is_stuck = ~_are_free(counts.acceptance_rate, run.num_steps)
     # A stuck chain repeats one piece of evidence at every step, so it counts once.
     excess = log_excess(ensemble.step_size, np.append(errors[~is_stuck], errors[is_stuck, 0]))
     state = _free(chains, stream, kernel, ensemble._replace(state=run.state), is_stuck)
     step_size = min(ensemble.step_size * math.exp(-rate * excess), LONGEST_STEP)
-    tuned = ensemble._replace(state=state, step_size=step_size, num_steps=num_steps)
-    return tuned, run, math.log(step_size / ensemble.step_size)
+    return ensemble._replace(state=state, step_size=step_size, num_steps=num_steps)
 
 
-def _are_stuck(run: ChainRun) -> np.ndarray:
-    """The few chains, if any, that sit in a stiff spot. Their gradients would swamp the others'."""
-    is_stuck = run.counts.acceptance_rate < _LEAST_ACCEPTANCE * run.num_steps
-    return is_stuck & (is_stuck.mean() <= _MOST_STUCK_SHARE)
+@portable()
+def _are_free(num_accepted: Any, num_steps: int) -> Any:
+    """All but the few chains that sit in a stiff spot, whose gradients would swamp the others'."""
+    is_stuck = num_accepted < _LEAST_ACCEPTANCE * num_steps
+    return ~(is_stuck & (is_stuck.mean() <= _MOST_STUCK_SHARE))
 
 
 def _free(
@@ -133,7 +159,8 @@ def _free(
     """Let the stuck chains walk out with short steps. None is replaced, so no region is lost."""
     if not is_stuck.any():
         return ensemble.state
-    stuck = take(ensemble.state, is_stuck)
+    state = to_host(ensemble.state)
+    stuck = take(state, is_stuck)
     for share in _FREEING_STEP_SIZES:
         step_size = share * ensemble.step_size
         careful = ensemble.configure(kernel).replace(step_size=step_size, friction=0.3 / step_size)
@@ -144,4 +171,4 @@ def _free(
         everyone[is_stuck] = freed
         return everyone
 
-    return jax.tree.map(merge, ensemble.state, stuck)
+    return jax.tree.map(merge, state, stuck)

@@ -4,19 +4,21 @@ Each chain has its own step size, so that none is left stuck for want of a small
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from makla_jax.base.keys import Stream
 from makla_jax.base.pytrees import take
 from makla_jax.engine.chains import ChainRunner, Trace
+from makla_jax.engine.residence import array_module, portable, to_host
 from makla_jax.engine.starts import refresh_velocities
 from makla_jax.kernels.base import State
 from makla_jax.kernels.kinetic import KineticLangevin
 from makla_jax.kernels.preconditioners import Preconditioner
 from makla_jax.warmup.ensemble import Ensemble
-from makla_jax.warmup.geometry import update_preconditioner
+from makla_jax.warmup.geometry import move_preconditioner
+from makla_jax.warmup.moments import Moments, take_moments
 from makla_jax.warmup.step_size import LONGEST_STEP
 from makla_jax.warmup.stragglers import review, typical_range
 
@@ -60,15 +62,16 @@ def settle(
 ) -> Ensemble:
     """Run windows until the potentials stop falling and the preconditioner stops moving.
 
-    All the starts take the first few steps. Then only `num_chains` of them go on.
+    All the starts take the first few steps. Then only `num_chains` of them go on. On an
+    accelerator they stay there.
     """
     if initial_step_size is None:
         # The first step then moves no coordinate by much more than 1.
-        steepest = np.abs(state.logdensity_grad).max(axis=1).astype(np.float64)
+        steepest = np.abs(to_host(state.logdensity_grad)).max(axis=1).astype(np.float64)
         step_sizes = np.maximum(steepest, 4) ** -0.5
     else:
         step_sizes = np.full(len(state.position), min(initial_step_size, LONGEST_STEP))
-    potentials = -state.logdensity.astype(np.float64)
+    potentials = -to_host(state.logdensity).astype(np.float64)
     each, preconditioner = _Chains(state, step_sizes, potentials, potentials), kernel.preconditioner
     dimension, num_replaced, has_settled = state.position.shape[1], 0, False
 
@@ -80,17 +83,19 @@ def settle(
             preconditioner=preconditioner,
         )
         start = refresh_velocities(source, each.state)
-        run = chains.run(source, trial, start, _WINDOW, thin=1, keep=_FIELDS)
-        acceptance = run.counts.acceptance_rate / _WINDOW
+        run = chains.run(source, trial, start, _WINDOW, thin=1, keep=_FIELDS, stays=True)
+        counts, (potentials, moments) = to_host((run.counts, _look(run.trace, preconditioner)))
+        acceptance, potentials = counts.acceptance_rate / _WINDOW, potentials.astype(np.float64)
         chains.monitor.progress.report(
             "warm-up: settling",
             count * _WINDOW,
             None,
             acceptance=f"{acceptance.mean():.2f}",
-            divergences=f"{run.counts.num_divergent.sum():.0f}",
+            divergences=f"{counts.num_divergent.sum():.0f}",
         )
-        potentials = -run.trace.logdensity.astype(np.float64).mean(axis=1)
-        preconditioner, changes = _rewhiten(preconditioner, run.trace, potentials)
+        preconditioner, changes = move_preconditioner(
+            preconditioner, moments, _PRECONDITIONER_WEIGHT
+        )
         # The second factor keeps the step along the stiffest direction as long as it was.
         factors = np.interp(acceptance, _ACCEPTANCES, _FACTORS)
         factors *= changes.min() ** (-_PRECONDITIONER_WEIGHT / 2)
@@ -104,10 +109,12 @@ def settle(
         has_settled = is_still and np.ptp(potentials) <= typical_range(dimension)
         generator = source.child("review").generator()
         if len(potentials) > num_chains:
+            each = to_host(each)
             each = take(each, _choose_survivors(generator, each, num_chains))
         elif not has_settled and count % (2 * _WINDOWS_PER_LOOK) == 0:
             # Nobody can be judged against chains that are still falling themselves.
             if np.median(each.at_review - potentials) <= typical_range(dimension):
+                each = to_host(each)
                 verdict = review(
                     chains.density,
                     generator,
@@ -133,17 +140,15 @@ def settle(
     )
 
 
-def _rewhiten(
-    preconditioner: Preconditioner, trace: Trace, potentials: np.ndarray
-) -> tuple[Preconditioner, np.ndarray]:
+@portable()
+def _look(trace: Trace, preconditioner: Preconditioner) -> tuple[Any, Moments]:
+    """Each chain's mean potential over the window, and the moments of the better chains."""
+    potentials = -trace.logdensity.astype(float).mean(axis=1)
+    middle, dimension = array_module(potentials).median(potentials), trace.position.shape[-1]
     # The worst chains would swamp the gradients' covariance.
-    is_good = potentials <= np.median(potentials) + typical_range(trace.position.shape[-1]) / 2
-    return update_preconditioner(
-        preconditioner,
-        trace.position[is_good],
-        trace.logdensity_grad[is_good],
-        _PRECONDITIONER_WEIGHT,
-    )
+    is_good = potentials <= middle + typical_range(dimension) / 2
+    samples = trace.position, trace.logdensity_grad
+    return potentials, take_moments(samples, is_good, preconditioner, _PRECONDITIONER_WEIGHT)
 
 
 def _is_still(fall: float, changes: np.ndarray, dimension: int) -> bool:

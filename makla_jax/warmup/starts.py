@@ -8,6 +8,7 @@ from makla_jax.base.keys import Stream
 from makla_jax.base.problems import Problem
 from makla_jax.base.pytrees import take
 from makla_jax.engine.density import BatchedDensity
+from makla_jax.engine.residence import to_host
 from makla_jax.engine.starts import (
     HIDDEN_NAN,
     Initial,
@@ -61,7 +62,10 @@ def find_starts(density: BatchedDensity, stream: Stream, initial: Initial, count
         if not (initial.is_random or initial.is_exact) and attempt < _MAX_ATTEMPTS - 1:
             scatter = source.generator().uniform(-1, 1, positions.shape) * _RADIUS / 2**attempt
             positions = (positions + scatter).astype(layout.dtype)
-        tried = (positions, *density.evaluate(positions))
+        tried = (positions, *density.evaluate(positions, stays=True))
+        if found is None and are_usable(*tried).all():
+            return Cold(State(positions, draw_velocities(layout, stream, count), *tried[1:]))
+        tried = to_host(tried)
         if found is None:
             found = tuple(np.array(array) for array in tried)
             if initial.is_random:
@@ -100,7 +104,7 @@ def with_starts_at(
     positions = positions.astype(density.layout.dtype)
     velocities = draw_velocities(density.layout, stream, len(positions))
     more = State(positions, velocities, *density.evaluate(positions))
-    return State(*map(np.concatenate, zip(state, more, strict=True)))
+    return State(*map(np.concatenate, zip(to_host(state), more, strict=True)))
 
 
 def hidden_region(where: str, leaves: list[str]) -> Problem:

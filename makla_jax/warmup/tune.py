@@ -6,24 +6,26 @@ from typing import NamedTuple
 import numpy as np
 
 from makla_jax.base.keys import Stream
+from makla_jax.base.pytrees import take
 from makla_jax.couplings.registry import couple
 from makla_jax.engine.chains import ChainRunner, recording_runner
 from makla_jax.engine.pairs import PairRunner
+from makla_jax.engine.residence import to_host
 from makla_jax.estimators.bounds import Mixing
 from makla_jax.kernels.base import State
 from makla_jax.kernels.kinetic import KineticLangevin
 from makla_jax.kernels.reparameterized import reparameterized
 from makla_jax.warmup.ensemble import Ensemble
-from makla_jax.warmup.geometry import MAX_DENSE_DIMENSION, misfits, without_idle_directions
+from makla_jax.warmup.geometry import MAX_DENSE_DIMENSION, without_idle_directions
 from makla_jax.warmup.maps import rounds
 from makla_jax.warmup.maps.fit import Fit, fit_map, linear_divergence, refit_map
 from makla_jax.warmup.maps.learned import Reparameterization
 from makla_jax.warmup.maps.points import Points
 from makla_jax.warmup.maps.tails import Tails, mass_out_of_reach, reach_into_tails
 from makla_jax.warmup.pilot import run_pilot
-from makla_jax.warmup.refine import Samples, tune_preconditioner, tune_step_size
+from makla_jax.warmup.refine import tune_preconditioner, tune_step_size
 from makla_jax.warmup.request import Request
-from makla_jax.warmup.step_size import CAUTIOUS_STEP, friction_for, longest_step
+from makla_jax.warmup.step_size import friction_for, longest_step
 from makla_jax.warmup.tuning import Tuning
 
 # With a longer step and a smaller misfit, a target is too nearly normal to have a neck.
@@ -47,7 +49,10 @@ _TOLERATED_GROWTH = 1.5
 
 
 class Tuned(NamedTuple):
-    """A frozen kernel's settings, chains in equilibrium under it, and pairs among them."""
+    """A frozen kernel's settings, chains in equilibrium under it, and pairs among them.
+
+    The chains may be on an accelerator.
+    """
 
     tuning: Tuning
     state: State
@@ -107,11 +112,12 @@ def tune(
         return _with_map(tuner, tuning, _from_earlier(tuner, ensemble, earlier), is_needed=True)
     is_easy = plain.step_size > _EASY_STEP_SIZE and samples.misfit < _EASY_MISFIT
     if density.layout.dimension > MAX_DENSE_DIMENSION:
-        is_easy |= _worst_coordinate(ensemble, samples) < _EASY_COORDINATE
+        is_easy |= samples.worst_coordinate(ensemble.preconditioner) < _EASY_COORDINATE
     if request.reparameterize is False or (request.reparameterize is None and is_easy):
         return tuner.pilot("pilot", tuning, plain.state)
 
-    points, generator = Points.of(*samples[:2]), stream.child("fit").generator()
+    points = Points.of(*take(to_host(samples.points), samples.is_free))
+    generator = stream.child("fit").generator()
     with np.errstate(all="ignore"):
         fit = fit_map(density, generator, points)
         if fit is None:
@@ -125,15 +131,6 @@ def tune(
         if not trial.pilot.num_unmet:
             return trial
     return _with_map(tuner, tuning, _from_fit(tuner, ensemble, fit, points, tails), is_needed)
-
-
-def _worst_coordinate(ensemble: Ensemble, samples: Samples) -> float:
-    """The largest misfit that both halves of the chains show.
-
-    Among thousands of coordinates there is always one in which a single chain is far out.
-    """
-    halves = zip(*(np.array_split(each, 2) for each in samples[:2]), strict=True)
-    return float(np.min([misfits(ensemble.preconditioner, *half) for half in halves], axis=0).max())
 
 
 def _has_neck(tuner: _Tuner, plain: Ensemble, tails: Tails | None) -> bool:
@@ -181,7 +178,7 @@ def _with_map(tuner: _Tuner, tuning: Tuning, learned: rounds.Round, is_needed: b
     if integrator != tuner.kernel.integrator:
         inner = reparameterized(tuner.kernel, fit.map, learned.divergence)
         last = tuner.step_size("mapped step size", inner, last)
-    step_size = min(last.step_size, CAUTIOUS_STEP)
+    step_size = min(last.step_size, longest_step(np.inf, integrator))
     transform = Reparameterization(
         fit.map,
         tuple(fit.scales),

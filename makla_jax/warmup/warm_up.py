@@ -11,7 +11,9 @@ from makla_jax.engine.call import Monitor
 from makla_jax.engine.chains import ChainRunner, recording_runner
 from makla_jax.engine.density import BatchedDensity
 from makla_jax.engine.pairs import PairRunner
+from makla_jax.engine.residence import take_rows, to_host
 from makla_jax.estimators.bounds import Mixing
+from makla_jax.estimators.frozen import ENOUGH_CHAINS
 from makla_jax.io.registry import saved_as
 from makla_jax.kernels.base import State
 from makla_jax.kernels.kinetic import KineticLangevin, makla
@@ -40,7 +42,8 @@ class WarmUp:
 
     Attributes:
         tuning: The frozen kernel's settings.
-        state: The warmed chains, from which all later chains pick their starts.
+        state: The warmed chains, from which all later chains pick their starts. They may be on
+            an accelerator.
         pilot: Meeting times among those chains. They enter no bound.
         num_gradients: All that the warm-up spent, but for that pilot's.
         problems: Whatever it found that casts doubt on a bound.
@@ -53,6 +56,12 @@ class WarmUp:
     num_gradients: int
     problems: tuple[Problem, ...] = ()
     autocorrelation_time: float | None = None
+
+    def for_checks(self, density: BatchedDensity, mixing: Mixing) -> State:
+        """The chains, in NumPy. From an accelerator all come only to explain unmet pairs."""
+        if density.executor.is_accelerator and not mixing.num_unmet:
+            return to_host(take_rows(self.state, slice(ENOUGH_CHAINS)))
+        return to_host(self.state)
 
 
 def warm_up(density: BatchedDensity, monitor: Monitor, stream: Stream, request: Request) -> WarmUp:
@@ -71,13 +80,17 @@ def warm_up(density: BatchedDensity, monitor: Monitor, stream: Stream, request: 
         count = max(num_chains // 2, _FEWEST_RETURNING_CHAINS)
         cold = reuse_starts(density, stream.child("starts"), earlier.positions, count)
     if cold is None:
-        cold = find_starts(density, stream.child("starts"), request.initial, MOST_CHAINS)
+        count = max(MOST_CHAINS, num_chains)
+        cold = find_starts(density, stream.child("starts"), request.initial, count)
         request = request._replace(warm_start=None)
     monitor.progress.report("warm-up: scouts", 0, None)
     found = search(density, stream.child("search"), request)
 
     settled = _first_ensemble(chains, stream.child("settle"), kernel, request, cold.state, found)
-    groups = [] if found.is_plain else seed_groups(density, stream.child("seeds"), found, settled)
+    groups = []
+    if not found.is_plain:
+        settled = to_host(settled)
+        groups = seed_groups(density, stream.child("seeds"), found, settled)
     tuned, visited = tune_for_modes(chains, stream, kernel, settled, groups, request)
 
     tuning = dataclasses.replace(

@@ -17,6 +17,7 @@ pytestmark = pytest.mark.slow
 ON_THREE_DEVICES = """
     import jax, numpy as np
     import makla_jax as mj
+    from makla_jax.engine import executor
     from makla_jax.engine.executor import Executor
     from tests.core.calls import DENSITY, call
 
@@ -43,6 +44,11 @@ ON_THREE_DEVICES = """
         np.testing.assert_array_equal(alone.meeting_times, sharded.meeting_times)
     alone, sharded = on_one_and_three("run_chains", num_steps=30)
     np.testing.assert_allclose(alone.draws, sharded.draws, atol=1e-9)
+
+    executor.is_accelerator = lambda device: True
+    alone, sharded = on_one_and_three("sample", num_pairs=301)
+    np.testing.assert_array_equal(alone.mixing.meeting_times, sharded.mixing.meeting_times)
+    np.testing.assert_allclose(alone.draws, sharded.draws, atol=1e-6)
 """
 
 ON_TWO_PROCESSES = """
@@ -53,11 +59,21 @@ ON_TWO_PROCESSES = """
     jax.distributed.initialize(
         address, 2, index, coordinator_bind_address=address, cluster_detection_method="deactivate"
     )
+    from makla_jax.engine.draws import Stages
     from tests.core.calls import call
 
+    def noting_share(stages, *arguments):
+        (own,) = stages.state.position.addressable_shards
+        shares.append(len(own.data) / len(stages.state.position))
+        return collect(stages, *arguments)
+
+    collect, Stages.collect, shares = Stages.collect, noting_share, []
     assert jax.device_count() == 2 and jax.local_device_count() == 1
     mixing = call("estimate_mixing", num_pairs=301, coupling="steered", devices=jax.devices())
     result = call("sample", num_chains=65, devices=jax.devices(), checkpoint=f"{folder}/run")
+    shares.clear()
+    even = call("sample", num_chains=64, devices=jax.devices())
+    assert shares == [0.5] and even.draws.shape == (64, 300, 2), shares
     np.savez(
         f"{folder}/{index}.npz",
         meeting_times=mixing.meeting_times,

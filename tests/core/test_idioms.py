@@ -10,7 +10,7 @@ import makla_jax as mj
 from makla_jax.base import cgroups
 from makla_jax.base.pytrees import Layout
 from makla_jax.engine import host
-from makla_jax.engine.executor import spread
+from makla_jax.engine.blocks import spread
 from makla_jax.engine.tracing import trace_density
 from tests.core.calls import call
 from tests.core.processes import run_script

@@ -10,9 +10,9 @@ import pytest
 from jax.tree_util import Partial
 
 import makla_jax as mj
-from makla_jax.engine.chains import chain_program
+from makla_jax.engine.chain_program import chain_program
 from makla_jax.engine.executor import Executor
-from makla_jax.engine.pairs import pair_program
+from makla_jax.engine.pair_program import pair_program
 from tests.core.calls import CALLS, KERNEL, call, shifted
 from tests.core.models import normal
 from tests.reference import INTEGRATORS

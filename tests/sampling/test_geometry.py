@@ -7,6 +7,8 @@ from makla_jax.warmup.geometry import (
     update_preconditioner,
     without_idle_directions,
 )
+from makla_jax.warmup.modes.survey import survey
+from makla_jax.warmup.refine import Samples
 
 
 def covariance_of(preconditioner, dimension):
@@ -46,8 +48,32 @@ def test_directions_are_dropped_only_where_they_do_nothing():
     assert cheaper.describe() == "diagonal"
     np.testing.assert_allclose(cheaper.color(noise[0]), noise[0] * found.scales)
     # A logistic law has variance π²/3 and Fisher information 1/3.
-    assert misfits(cheaper, noise, gradients).mean() == pytest.approx(2 * np.pi / 3 - 2, rel=0.05)
+    assert misfits((noise, gradients), None, cheaper).mean() == pytest.approx(
+        2 * np.pi / 3 - 2, rel=0.05
+    )
     shared = noise + noise.sum(axis=-1, keepdims=True) * 9 / dimension
     gradients -= gradients.sum(axis=-1, keepdims=True) * 0.9 / dimension
     found, _ = update_preconditioner(start, shared, gradients, 1.0)
     assert without_idle_directions(found) is found
+
+
+def test_one_far_chain_does_not_make_a_coordinate_look_hard():
+    points = np.random.default_rng(0).standard_normal((64, 8, 500))
+    gradients, identity, is_free = -points, initial_preconditioner(500), np.ones(64, bool)
+    points[0, :, 7] = 9
+    assert misfits((points, gradients), None, identity).max() > 1
+    assert Samples((points, gradients), is_free, 0).worst_coordinate(identity) < 0.01
+    points[-1, :, 7] = 9
+    assert Samples((points, gradients), is_free, 0).worst_coordinate(identity) > 1
+
+
+def test_a_survey_fits_a_correlated_normal_of_100_dimensions_in_a_few_rounds():
+    def evaluate(x):
+        calls.append(len(x))
+        return -np.sum(x @ precision * x, axis=1) / 2, -x @ precision
+
+    covariance, calls = 0.6 ** np.abs(np.arange(100)[:, None] - np.arange(100)), []
+    precision = np.linalg.inv(covariance)
+    found = survey(evaluate, np.random.default_rng(0), np.zeros(100), 0.0, np.ones(100))
+    assert len(calls) <= 3
+    assert found.log_mass == pytest.approx(np.linalg.slogdet(covariance)[1] / 2, abs=1e-3)

@@ -35,13 +35,13 @@ def test_each_chain_gets_the_burn_in_that_the_other_pairs_certify():
 
 @pytest.mark.parametrize("thin", [1, 3])
 def test_a_chain_keeps_the_steps_after_its_own_burn_in(thin, monkeypatch):
-    draws, paths = Stages.draws, []
+    draws, paths = Stages.collect, []
 
     def noting_paths(stages, *arguments):
-        paths.append(stages.field("position", 0, stages.num_draws))
+        paths.append(stages.positions(0, stages.num_draws))
         return draws(stages, *arguments)
 
-    monkeypatch.setattr(Stages, "draws", noting_paths)
+    monkeypatch.setattr(Stages, "collect", noting_paths)
     result = mj.sample(0, normal, np.zeros(3), num_chains=320, num_draws=30, thin=thin)
     times = result.mixing.meeting_times
     assert (len(times), result.burn_in, result.mixing_time) == (300, times.max(), times.max())
@@ -120,3 +120,14 @@ def test_fresh_chains_draw_if_one_pair_outlasts_the_others_by_the_lag(
     result = mj.sample(0, normal, np.zeros(2), num_draws=20)
     assert result.mixing_time == result.burn_in == 5 + result.mixing.lag + excess
     assert (found[0].stages.num_draws > result.mixing.lag) == are_reused
+
+
+def test_a_run_with_room_for_few_draws_is_thinned_by_its_autocorrelation(monkeypatch):
+    def logistic_laws(x):
+        return -2 * jax.numpy.logaddexp(x / 2, -x / 2).sum()
+
+    # As in 10,000 dimensions, memory holds only 48 draws of each chain.
+    monkeypatch.setattr("makla_jax.api.sites._DEFAULT_DRAWS", 48 * 256)
+    result = mj.sample(0, logistic_laws, np.zeros(50), reparameterize=False)
+    assert worst_effective_size(result.draws) > 3500
+    assert result.thin * result.num_draws < 1.3 * result.mixing.lag

@@ -2,12 +2,14 @@
 
 from makla_jax.base.keys import Stream
 from makla_jax.engine.chains import ChainRunner
+from makla_jax.engine.residence import to_host
 from makla_jax.kernels.kinetic import KineticLangevin
 from makla_jax.warmup.ensemble import Ensemble
 from makla_jax.warmup.maps.learned import Reparameterization
 from makla_jax.warmup.modes.fit import Fit, fit_groups
-from makla_jax.warmup.modes.groups import Group, Outline, outline
+from makla_jax.warmup.modes.groups import Group, outline
 from makla_jax.warmup.modes.jumping import spread_starts, tune_jumps
+from makla_jax.warmup.modes.search import Visited
 from makla_jax.warmup.modes.seeds import groups_apart
 from makla_jax.warmup.request import Request
 from makla_jax.warmup.settle import settle
@@ -24,16 +26,16 @@ def tune_for_modes(
     settled: Ensemble,
     groups: list[Group],
     request: Request,
-) -> tuple[Tuned, list[Outline]]:
+) -> tuple[Tuned, Visited]:
     """The frozen kernel, and where its chains go. `groups` are the modes that it may need."""
 
-    def as_one(name: str, ensemble: Ensemble) -> tuple[Tuned, list[Outline]]:
+    def as_one(name: str, ensemble: Ensemble) -> tuple[Tuned, Visited]:
         tuned = tune(chains, stream.child(name), kernel, ensemble, request)
-        return tuned, [outline(ensemble.state, ensemble.preconditioner)]
+        return tuned, lambda: [outline(to_host(ensemble.state), ensemble.preconditioner)]
 
-    def with_jumps(name: str, fit: Fit) -> tuple[Tuned, list[Outline]]:
+    def with_jumps(name: str, fit: Fit) -> tuple[Tuned, Visited]:
         tuned = tune_jumps(chains, stream.child(name), kernel, fit, request)
-        return tuned, [group.outline for group in fit.groups]
+        return tuned, lambda: [group.outline for group in fit.groups]
 
     def settle_again(fit: Fit) -> Ensemble:
         source, heaviest = stream.child("settle again"), fit.groups[0].ensemble

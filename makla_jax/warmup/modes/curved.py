@@ -9,6 +9,7 @@ import numpy as np
 from makla_jax.base.keys import Stream
 from makla_jax.base.pytrees import take
 from makla_jax.engine.chains import ChainRunner
+from makla_jax.engine.residence import to_host
 from makla_jax.engine.starts import refresh_velocities
 from makla_jax.kernels.base import State
 from makla_jax.kernels.jumps import Chart, Jumps
@@ -82,7 +83,7 @@ def _with_like_layers(charts: Sequence[Chart]) -> Iterator[Chart]:
 
 def _read(group: Group, tuned: Tuned, transform: Reparameterization) -> tuple[Group, Chart]:
     """The group with the mass that it shows through its map, and a chart with no weight yet."""
-    state, volume = tuned.state, log_volume(transform.map.basis)
+    state, volume = to_host(tuned.state), log_volume(transform.map.basis)
     with np.errstate(all="ignore"):
         pulled = transform.map.pull_back(
             state.position.astype(float), state.logdensity_grad.astype(float)

@@ -15,7 +15,7 @@ from makla_jax.warmup.modes.curved import learn_maps
 from makla_jax.warmup.modes.fit import DRAWS_PER_WINDOW, Fit, join, make_charts, shares
 from makla_jax.warmup.pilot import run_pilot
 from makla_jax.warmup.request import Request
-from makla_jax.warmup.step_size import CAUTIOUS_STEP, friction_for
+from makla_jax.warmup.step_size import friction_for, longest_step
 from makla_jax.warmup.tune import Tuned
 from makla_jax.warmup.tuning import Tuning
 
@@ -42,7 +42,7 @@ def tune_jumps(
     step_sizes = np.array([group.ensemble.step_size for group in fit.groups])
     caution = np.interp(chains.density.layout.dimension, _DIMENSIONS, _CAUTIONS)
     step_size = float(caution * step_sizes[shares(fit.groups) >= _LIGHT_SHARE].min())
-    step_size = min(step_size, CAUTIOUS_STEP)
+    step_size = min(step_size, longest_step(np.inf, kernel.integrator))
     jumps = Jumps(make_charts(fit.groups), step_size, friction_for(step_size), kernel.integrator)
     return _try(chains, stream, kernel, fit, jumps, request)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from makla_jax.base.pytrees import take
 from makla_jax.warmup.modes.basins import Basins, add_ends
-from makla_jax.warmup.modes.climb import Ends, Evaluate, climb
+from makla_jax.warmup.modes.climb import Climb, Ends, Evaluate
 
 # From a count to that many flat positions, which need not be usable.
 Draw = Callable[[int], np.ndarray]
@@ -60,7 +60,9 @@ class Scouting(NamedTuple):
     num_scouts: int
 
 
-def send_scouts(evaluate: Evaluate, generator: np.random.Generator, sources: Sources) -> Scouting:
+def send_scouts(
+    evaluate: Evaluate, climb: Climb, generator: np.random.Generator, sources: Sources
+) -> Scouting:
     """Climb from the user's starts, the prior and wide scatters, until few new basins turn up."""
     dtype, dimension = sources.centres.dtype, sources.centres.shape[1]
     basins = Basins.none(dimension)
@@ -71,8 +73,8 @@ def send_scouts(evaluate: Evaluate, generator: np.random.Generator, sources: Sou
         for first in range(0, len(starts), size):
             with np.errstate(over="ignore"):
                 wave = starts[first : first + size].astype(dtype)
-            ends = climb(evaluate, wave, max_evaluations)
-            everyone.append(_confirmed(evaluate, ends, found, dtype))
+            ends = climb(wave, max_evaluations)
+            everyone.append(_confirmed(climb, ends, found, dtype))
             found = add_ends(evaluate, found, everyone[-1], dtype)
         return found
 
@@ -97,32 +99,17 @@ def send_scouts(evaluate: Evaluate, generator: np.random.Generator, sources: Sou
     return Scouting(basins, lost, len(ends.positions))
 
 
-def _confirmed(evaluate: Evaluate, ends: Ends, known: Basins, dtype: np.dtype) -> Ends:
+def _confirmed(climb: Climb, ends: Ends, known: Basins, dtype: np.dtype) -> Ends:
     """Send on afresh the scouts that claim a new top, since some only stalled on a ridge."""
     gaps = np.abs(ends.logdensities[:, None] - known.logdensities)
     rows = np.flatnonzero(ends.has_arrived & ~(gaps < _SAME_HEIGHT).any(axis=1))
     if not len(known.tops) or not len(rows):
         return ends
-    again = climb(evaluate, ends.positions[rows].astype(dtype), _SECOND_CLIMB)
+    again = climb(ends.positions[rows].astype(dtype), _SECOND_CLIMB)
     has_risen = again.logdensities > ends.logdensities[rows] + _SAME_HEIGHT
     for old, new in zip(ends, again, strict=True):
         old[rows[has_risen]] = new[has_risen]
     return ends
-
-
-def forgiving(evaluate: Evaluate) -> Evaluate:
-    """`evaluate`, with NaN wherever the model raises an error, as a callback may far out."""
-
-    def evaluate_or_skip(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        try:
-            return evaluate(positions)
-        except Exception:
-            if len(positions) == 1:
-                return np.full(1, np.nan), np.full(positions.shape, np.nan)
-        values, gradients = zip(*map(evaluate_or_skip, np.array_split(positions, 2)), strict=True)
-        return np.concatenate(values), np.concatenate(gradients)
-
-    return evaluate_or_skip
 
 
 def _is_settled(basins: Basins, num_later_waves: int) -> bool:

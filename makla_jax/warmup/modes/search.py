@@ -1,7 +1,7 @@
 """The search as a whole: which basins have weight, and what that means for the chains."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,12 +15,12 @@ from makla_jax.kernels.base import State
 from makla_jax.kernels.jumps import Jumps
 from makla_jax.warmup.modes.basins import Basins
 from makla_jax.warmup.modes.climb import Ends, Evaluate
+from makla_jax.warmup.modes.evaluation import climber, forgiving, forgiving_values
 from makla_jax.warmup.modes.groups import Outline, outline
 from makla_jax.warmup.modes.scouts import (
     FEW_RARE_BASINS,
     Draw,
     Sources,
-    forgiving,
     send_scouts,
 )
 from makla_jax.warmup.modes.survey import Survey, stands_alone, survey
@@ -43,6 +43,9 @@ _RUGGED_SHARE = 0.05
 _ROOM, _NUM_NUDGES = 1e-3, 8
 _MOST_AT_WALLS = 64
 
+# Gives the outlines of the chains' modes. It may have to fetch the chains from an accelerator.
+Visited = Callable[[], list[Outline]]
+
 
 class Search(NamedTuple):
     """What the scouts found.
@@ -64,7 +67,7 @@ class Search(NamedTuple):
 
 def search(density: BatchedDensity, stream: Stream, request: Request) -> Search:
     """Send out scouts, and survey the basins that they reach."""
-    evaluate, generator = forgiving(density.evaluate), stream.generator()
+    evaluate, generator = forgiving(density), stream.generator()
     dimension = density.layout.dimension
     affordable = max(_MOST_COORDINATES // dimension, 8)
     count = min(_NUM_OWN_STARTS, affordable) if request.initial.is_random else 1
@@ -74,7 +77,7 @@ def search(density: BatchedDensity, stream: Stream, request: Request) -> Search:
         _known_modes(request.warm_start),
     )
     with np.errstate(all="ignore"):
-        basins, lost, num_scouts = send_scouts(evaluate, generator, sources)
+        basins, lost, num_scouts = send_scouts(evaluate, climber(density), generator, sources)
         rows = np.argsort(-basins.log_masses)[: min(3 * MOST_MODES, affordable)]
         places = zip(basins.tops[rows], basins.logdensities[rows], basins.scales[rows], strict=True)
         surveys = [survey(evaluate, generator, *place) for place in places]
@@ -88,7 +91,7 @@ def search(density: BatchedDensity, stream: Stream, request: Request) -> Search:
             and not _leads_elsewhere(heavy[0], lost)
             and request.warm_start is None
             and not request.initial.is_random
-            and stands_alone(evaluate, generator, heavy[0])
+            and stands_alone(forgiving_values(density), generator, heavy[0])
         )
     return Search(basins, heavy, at_walls, is_plain, num_scouts)
 
@@ -98,12 +101,14 @@ def has_weight(basin: Survey, best_log_mass: float) -> bool:
     return basin.log_mass_at_most > best_log_mass - margin
 
 
-def unexplored(found: Search, modes: Sequence[Outline]) -> tuple[Problem, ...]:
-    """The problem, if any, with the basins that chains in the `modes` do not visit."""
+def unexplored(found: Search, visited: Visited) -> tuple[Problem, ...]:
+    """The problem, if any, with the basins that the chains do not visit."""
     basins = found.basins
     is_rare = basins.counts == 1
+    if is_rare.sum() <= FEW_RARE_BASINS and len(found.heavy) <= MOST_MODES:
+        return ()
     tops = State(basins.tops, None, basins.logdensities, np.zeros_like(basins.tops))
-    is_apart = ~np.any([mode.holds(tops) for mode in modes], axis=0)
+    is_apart = ~np.any([mode.holds(tops) for mode in visited()], axis=0)
     num_rare, num_arrived = np.sum(is_rare & is_apart), basins.counts.sum()
     left_out = [
         basin

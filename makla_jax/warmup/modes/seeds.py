@@ -6,6 +6,7 @@ from makla_jax.base.keys import Stream
 from makla_jax.base.pytrees import take
 from makla_jax.engine.chains import ChainRunner
 from makla_jax.engine.density import BatchedDensity
+from makla_jax.engine.residence import to_host
 from makla_jax.engine.starts import are_usable, refresh_velocities
 from makla_jax.estimators.bounds import Mixing
 from makla_jax.kernels.base import State
@@ -28,12 +29,12 @@ def in_basin(density: BatchedDensity, stream: Stream, basin: Survey, count: int)
     """Draws from the basin's normal fit. The survey's own points replace unusable ones."""
     normals = stream.generator().standard_normal((count, len(basin.top)))
     positions = (basin.top + basin.preconditioner.color(normals)).astype(density.layout.dtype)
-    values, gradients = density.evaluate(positions)
+    values, gradients = density.evaluate(positions, stays=True)
     state = State(positions, None, values, gradients)
-    unusable = np.flatnonzero(~are_usable(positions, values, gradients))
-    spares = take(basin.points, unusable % len(basin.points.position))
-    for field in ("position", "logdensity", "logdensity_grad"):
-        getattr(state, field)[unusable] = getattr(spares, field)
+    if len(unusable := np.flatnonzero(~are_usable(positions, values, gradients))):
+        state, spares = to_host(state), take(basin.points, unusable % len(basin.points.position))
+        for field in ("position", "logdensity", "logdensity_grad"):
+            getattr(state, field)[unusable] = getattr(spares, field)
     return refresh_velocities(stream, state)
 
 
@@ -57,7 +58,7 @@ def seed_groups(
         return []
     groups, count = [], len(settled.state.position)
     for index, basin in enumerate(basins):
-        state = in_basin(density, stream.child(index), basin, count)
+        state = to_host(in_basin(density, stream.child(index), basin, count))
         ensemble = settled._replace(
             state=state, step_size=FIRST_STEP, preconditioner=basin.preconditioner
         )
@@ -94,5 +95,5 @@ def _covers(chains: Group, basin: Survey) -> bool:
 
 def _group_of(ensemble: Ensemble, rows: np.ndarray) -> Group:
     """Some of the chains, with copies to make up their number."""
-    state = take(ensemble.state, np.resize(rows, len(ensemble.state.position)))
+    state = take(to_host(ensemble.state), np.resize(rows, len(ensemble.state.position)))
     return Group(ensemble._replace(state=state), outline(state, ensemble.preconditioner))

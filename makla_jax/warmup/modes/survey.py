@@ -1,6 +1,7 @@
 """The shape and mass of a basin, from points around its top. No chain is run."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,14 +9,18 @@ from scipy.special import logsumexp
 
 from makla_jax.kernels.base import State
 from makla_jax.kernels.preconditioners import Dense, Diagonal, LowRank, Preconditioner
-from makla_jax.warmup.geometry import initial_preconditioner, misfit, update_preconditioner
+from makla_jax.warmup.geometry import initial_preconditioner, misfit, move_preconditioner
 from makla_jax.warmup.modes.climb import Evaluate
+from makla_jax.warmup.moments import take_moments
 
 _MAX_ROUNDS = 10
 # The fit is done once no variance would change by more than this factor.
 _LARGEST_CHANGE = 2.0
-# Points come in mirrored pairs, a few more pairs than there are dimensions, within these limits.
-_FEWEST_PAIRS, _MOST_PAIRS = 12, 64
+# From this dimension on, noise alone changes some variance by more, unless the basin is normal. So
+# the fit also ends if its misfit is this large for each dimension, and this share of the last.
+_NOISY_DIMENSION, _NOISY_MISFIT, _STALLED_SHARE = 60, 0.05, 0.7
+# Points come in mirrored pairs. A dense fit needs a few more pairs than there are dimensions.
+_FEWEST_PAIRS, _LOW_RANK_PAIRS = 12, 64
 # A top stands for its basin if the Fisher divergence from a normal is below this, per dimension.
 _LARGEST_MISFIT = 0.5
 # If draws from the fit fall this far short of the top's promise, it is no basin but the far end of
@@ -57,9 +62,10 @@ def survey(
     scales: np.ndarray,
 ) -> Survey | None:
     """Draw from the fit and refit to the gradients there, in turn. `None` if nothing fits."""
-    dimension, found = len(top), None
+    dimension, found, earlier = len(top), None, math.inf
     preconditioner = _diagonal(scales)
-    num_pairs = int(np.clip(dimension + 4, _FEWEST_PAIRS, _MOST_PAIRS))
+    is_dense = isinstance(preconditioner, Dense)
+    num_pairs = max(dimension + 4, _FEWEST_PAIRS) if is_dense else _LOW_RANK_PAIRS
     for _ in range(_MAX_ROUNDS):
         half = generator.standard_normal((num_pairs, dimension))
         normals = np.vstack([half, -half])
@@ -75,16 +81,21 @@ def survey(
         error = misfit(preconditioner, points.position, points.logdensity_grad)
         is_normal = bool(is_usable.all() and error < _LARGEST_MISFIT * dimension)
         at_most = max(log_mass, height + volume)
-        preconditioner, changes = update_preconditioner(
-            preconditioner, points.position[None], points.logdensity_grad[None], 1.0
-        )
+        moments = take_moments((points.position, points.logdensity_grad), None, preconditioner, 1.0)
+        # So few points look narrow along some axis by chance. Only a wall can make them truly so.
+        least_spread = 1.0 if is_usable.all() else 0.0
+        preconditioner, changes = move_preconditioner(preconditioner, moments, 1.0, least_spread)
         found = Survey(top, preconditioner, points, log_mass, at_most, is_normal)
-        if np.abs(np.log(changes)).max() < math.log(_LARGEST_CHANGE):
+        is_noise = dimension > _NOISY_DIMENSION and max(_NOISY_MISFIT * dimension, earlier) < error
+        if is_noise or np.abs(np.log(changes)).max() < math.log(_LARGEST_CHANGE):
             break
+        earlier = _STALLED_SHARE * error
     return found if found and found.log_mass > found.log_mass_at_most - _LARGEST_GAP else None
 
 
-def stands_alone(evaluate: Evaluate, generator: np.random.Generator, basin: Survey) -> bool:
+def stands_alone(
+    logdensities: Callable[[np.ndarray], np.ndarray], generator: np.random.Generator, basin: Survey
+) -> bool:
     """Whether the mass ends where the normal's does, unlike that of a spike on a slab.
 
     A slab with its own top would have drawn scouts, but one that is centred on the spike has none.
@@ -95,7 +106,7 @@ def stands_alone(evaluate: Evaluate, generator: np.random.Generator, basin: Surv
     rays = np.vstack([normals[0], preconditioner.color(normals[1]), axes, -1.0 * axes])
     rays *= math.sqrt(dimension) / np.linalg.norm(preconditioner.whiten(rays), axis=1)[:, None]
     points = basin.top + _REACHES[:, None, None] * rays
-    values = evaluate(points.reshape(-1, dimension))[0].reshape(points.shape[:2])
+    values = logdensities(points.reshape(-1, dimension)).reshape(points.shape[:2])
     # A ray in a random direction stands for a slab in all coordinates, and an axis for one alone.
     widened = np.where(np.arange(len(rays)) < 2 * _NUM_RAYS, dimension, 1)
     outer = values + widened * np.log(_REACHES)[:, None]
