@@ -62,8 +62,13 @@ def chart(values: Values) -> Chart:
     ratios = {}
     for problem in groups(values):
         found = [runs.ratios(values, problem, "makla", p, runs.per_second) for p in SAMPLERS[1:]]
+        if not all(map(_matches, runs.of(values, problem, "makla"))):
+            # Wrong draws win nothing, however quickly they come.
+            continue
         ratios[problem] = min((median(list(each.values())) for each in found if each), default=None)
-    return Chart("field: effective draws a second, MAKLA over the better NUTS", ratios)
+    return Chart(
+        "field: effective draws a second, MAKLA over the better NUTS, where ours match", ratios
+    )
 
 
 def _matches(run: runs.Run) -> bool:

@@ -32,7 +32,7 @@ SETTINGS = {
 
 def cases(quick: bool, seeds: int) -> list[Case]:
     return [
-        runs.case(problem, "makla", seed, quick, 300, each.x64, max_steps=each.max_steps)
+        runs.case(problem, "makla", seed, quick, 450, each.x64, max_steps=each.max_steps)
         for seed in range(1, seeds + 1)
         for problem, each in list(SETTINGS.items())[: 1 if quick else None]
     ]

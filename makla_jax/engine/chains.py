@@ -104,6 +104,7 @@ class ChainRunner:
             total: Each chain's total before its first step. By default `accumulator.zero(state)`.
             streak: Each chain's latest run of rejections, if this run continues another.
             stays: Whether the results may stay on an accelerator. By default they are in NumPy.
+                It needs a kinetic Langevin kernel.
         """
         density, num_chains = self.density, len(state.position)
         monitor = Monitor() if phase is None else self.monitor
@@ -138,12 +139,8 @@ class ChainRunner:
                 counts = to_host(counts)
             store.add(first_draw, _counted_from_start(trace, run.counts.num_divergent))
             counts = _add(counts, run.counts)
-            if phase is not None and not is_on_device(counts):
-                acceptance = f"{counts.acceptance_rate.mean() / done:.2f}"
-                divergences = f"{counts.num_divergent.sum():.0f}"
-                monitor.progress.report(
-                    phase, done, num_steps, acceptance=acceptance, divergences=divergences
-                )
+            if phase is not None:
+                monitor.progress.report(phase, done, num_steps, **_figures(counts, done))
             return ChainRun(done, state, store.on_host(done // thin), counts, total, streak)
 
         total = self._total(state, total)
@@ -258,15 +255,25 @@ class _Store:
         return Trace(**(pieces[0] if len(pieces) == 1 else concatenate(pieces, 1)))
 
 
+def _figures(counts: Counts, num_steps: int) -> dict[str, Any]:
+    """For the progress bar, which is not worth a round trip of its own."""
+    if is_on_device(counts):
+        return {}
+    return {
+        "acceptance": f"{counts.acceptance_rate.mean() / num_steps:.2f}",
+        "divergences": f"{counts.num_divergent.sum():.0f}",
+    }
+
+
 def _counted_from_start(trace: dict[str, Any], num_before: Any) -> dict[str, Any]:
     if "num_divergent" not in trace:
         return trace
-    return trace | {"num_divergent": _add_to_rows(trace["num_divergent"], num_before)}
+    return trace | {"num_divergent": _plus(trace["num_divergent"], num_before[:, None])}
 
 
 @portable()
-def _add_to_rows(rows: Any, numbers: Any) -> Any:
-    return rows + numbers[:, None]
+def _plus(left: Any, right: Any) -> Any:
+    return left + right
 
 
 @portable()
@@ -274,6 +281,9 @@ def _add(stacked: Any, earlier: Counts) -> Counts:
     return Counts(*(old + new for old, new in zip(earlier, stacked.T, strict=True)))
 
 
-@portable()
 def _finish(state: State, kernel: Kernel, normal: np.ndarray) -> State:
-    return kernel.finish_run(state, normal)
+    """`finish_run`. A device only adds the kick, so a run resumed on the host rounds alike."""
+    if not is_on_device(state):
+        return kernel.finish_run(state, normal)
+    kick = kernel.finish_run(state._replace(velocity=np.zeros_like(normal)), normal).velocity
+    return state._replace(velocity=_plus(state.velocity, kick))

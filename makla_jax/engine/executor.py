@@ -56,7 +56,7 @@ class Executor:
         self.devices, self._has_chosen_devices = resolve_devices(devices), devices is not None
         self._placement = Placement(self.devices)
         self.is_accelerator = is_accelerator(self.devices[0])
-        self.memory = device_memory(self.devices)
+        self.memory = device_memory(self._placement)
         self.room = _RESIDENT_SHARE * self.memory
         self.num_threads = 1 if self.is_accelerator or len(self.devices) > 1 else num_cores()
         self._pool = concurrent.futures.ThreadPoolExecutor(self.num_threads)

@@ -2,12 +2,14 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 
 from makla_jax.base.types import Devices, Tree
+from makla_jax.engine.residence import to_host
 
 # For a device that does not tell its memory.
 _USUAL_MEMORY = 2**33
@@ -68,10 +70,18 @@ def is_accelerator(device: jax.Device) -> bool:
     return device.platform != "cpu"
 
 
-def device_memory(devices: tuple[jax.Device, ...]) -> int:
-    """The bytes of one of this process's devices."""
-    local = next(each for each in devices if each.process_index == jax.process_index())
-    return (local.memory_stats() or {}).get("bytes_limit", _USUAL_MEMORY)
+def device_memory(placement: Placement) -> int:
+    """The bytes of the smallest device. All processes must agree, since it decides their steps."""
+
+    def mebibytes(device: jax.Device) -> int:
+        is_own = device.process_index == jax.process_index()
+        stats = device.memory_stats() if is_own else None
+        return (stats or {}).get("bytes_limit", _USUAL_MEMORY) >> 20
+
+    sizes: Any = np.array([mebibytes(device) for device in placement.devices], np.int32)
+    if placement.is_distributed:
+        sizes = to_host(placement.put(sizes, placement.by_rows))
+    return int(sizes.min()) << 20
 
 
 def place_on_mesh(mesh: Mesh, chosen: Placement | None) -> Placement:

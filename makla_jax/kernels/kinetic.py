@@ -115,8 +115,7 @@ class KineticLangevin(Kernel):
         return stack_rows(scale * normal, jnp.zeros_like(normal))
 
     def finish_run(self, state: State, normal: np.ndarray) -> State:
-        xp: Any = jnp if isinstance(normal, jax.Array) else np
-        sigma = xp.sqrt(-xp.expm1(-self.friction * self.step_size)).astype(normal.dtype)
+        sigma = np.sqrt(-np.expm1(-self.friction * self.step_size)).astype(normal.dtype)
         return state._replace(velocity=state.velocity + sigma[..., None] * normal)
 
 

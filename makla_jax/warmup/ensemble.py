@@ -62,6 +62,11 @@ def count_chains(density: BatchedDensity) -> int:
     return int(np.clip(2 ** round(np.log2(dimension * 0.8)), fewest, MOST_CHAINS))
 
 
+def some_of(state: State, most: int) -> State:
+    """Evenly spaced chains, since they may be in the order of their modes."""
+    return take_rows(state, slice(None, None, -(-len(state.position) // most)))
+
+
 def picks(state: State) -> StartLaw:
     """Independent picks from the chains, with fresh velocities."""
 

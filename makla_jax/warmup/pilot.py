@@ -18,6 +18,7 @@ from makla_jax.estimators.bounds import Mixing
 from makla_jax.estimators.lagged import summarize
 from makla_jax.estimators.length import worst_effective_size
 from makla_jax.kernels.base import Kernel, State
+from makla_jax.warmup.ensemble import some_of
 
 _MOST_PAIRS = 64
 # A pilot is not given up before this many steps, since the first meetings may take a while.
@@ -65,7 +66,7 @@ def autocorrelation_time(
     The run is as long as the pilot's slowest meeting, by when the chains have forgotten their past.
     """
     thin = math.ceil(pilot.meeting_times.max() / _NUM_TRIAL_DRAWS)
-    start = refresh_velocities(stream, take_rows(state, slice(_MOST_PAIRS)))
+    start = refresh_velocities(stream, some_of(state, _MOST_PAIRS))
     num_steps = thin * _NUM_TRIAL_DRAWS
     run = chains.run(stream, kernel, start, num_steps, thin=thin, keep=("position",), stays=True)
     return len(start.position) * num_steps / worst_effective_size(run.trace.position, 1)

@@ -11,13 +11,14 @@ from makla_jax.engine.call import Monitor
 from makla_jax.engine.chains import ChainRunner, recording_runner
 from makla_jax.engine.density import BatchedDensity
 from makla_jax.engine.pairs import PairRunner
-from makla_jax.engine.residence import take_rows, to_host
+from makla_jax.engine.residence import to_host
 from makla_jax.estimators.bounds import Mixing
 from makla_jax.estimators.frozen import ENOUGH_CHAINS
 from makla_jax.io.registry import saved_as
 from makla_jax.kernels.base import State
+from makla_jax.kernels.jumps import Jumps
 from makla_jax.kernels.kinetic import KineticLangevin, makla
-from makla_jax.warmup.ensemble import MOST_CHAINS, Ensemble, count_chains
+from makla_jax.warmup.ensemble import MOST_CHAINS, Ensemble, count_chains, some_of
 from makla_jax.warmup.geometry import initial_preconditioner
 from makla_jax.warmup.modes.choose import tune_for_modes
 from makla_jax.warmup.modes.search import Search, search, unexplored
@@ -58,9 +59,13 @@ class WarmUp:
     autocorrelation_time: float | None = None
 
     def for_checks(self, density: BatchedDensity, mixing: Mixing) -> State:
-        """The chains, in NumPy. From an accelerator all come only to explain unmet pairs."""
-        if density.executor.is_accelerator and not mixing.num_unmet:
-            return to_host(take_rows(self.state, slice(ENOUGH_CHAINS)))
+        """The chains, in NumPy. From an accelerator, only as many as a CPU's warm-up has.
+
+        All come if some may be in a light mode, or if unmet pairs need explaining.
+        """
+        needs_all = mixing.num_unmet or isinstance(self.tuning.transform, Jumps)
+        if density.executor.is_accelerator and not needs_all:
+            return to_host(some_of(self.state, ENOUGH_CHAINS))
         return to_host(self.state)
 
 

@@ -8,18 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.stats
+from jax.tree_util import Partial
 
 import makla_jax as mj
+from makla_jax.base.keys import Stream
 from makla_jax.base.pytrees import Layout
 from makla_jax.engine import blocks, executor, residence
+from makla_jax.engine.chains import ChainRunner
 from makla_jax.engine.density import BatchedDensity
 from makla_jax.engine.loops import ACCELERATOR_BURST
+from makla_jax.engine.starts import make_states
 from makla_jax.kernels.jumps import Jumps
 from makla_jax.warmup.geometry import initial_preconditioner, move_preconditioner
 from makla_jax.warmup.maps.learned import Reparameterization
 from makla_jax.warmup.modes.evaluation import climber
 from makla_jax.warmup.moments import take_moments
-from tests.core.calls import DENSITY, call, outcome
+from tests.core.calls import DENSITY, KERNEL, call, outcome
 from tests.core.models import assert_trees_equal
 from tests.core.processes import run_script
 
@@ -85,6 +89,41 @@ def test_scouts_in_one_program_end_where_those_on_the_host_do(request):
         np.testing.assert_allclose(left, right, atol=1e-6)
 
 
+@pytest.mark.parametrize("scale", [1e-11, 1e11])
+def test_scouts_in_float32_arrive_at_any_scale(scale, as_accelerator, float32_mode):
+    starts = np.random.default_rng(0).standard_normal((16, 2), np.float32)
+    logdensity = Partial(lambda scale, x: -jnp.sum((x / scale) ** 2) / 2, np.float32(scale))
+    with BatchedDensity(logdensity, Layout.of(starts[0]), 64) as density:
+        ends = climber(density)(starts, 100)
+    assert ends.has_arrived.all()
+    np.testing.assert_allclose(ends.scales, scale, rtol=0.1)
+
+
+def test_a_run_that_stays_ends_in_the_very_state_of_one_that_is_fetched(as_accelerator):
+    starts = np.zeros((64, 2))
+    with BatchedDensity(DENSITY, Layout.of(starts[0]), 64) as density:
+        state = make_states(density, KERNEL, Stream((0,)), starts, None, "")
+        stayed, fetched = (
+            ChainRunner(density).run(Stream((1,)), KERNEL, state, 9, stays=stays).state
+            for stays in (True, False)
+        )
+    assert residence.is_on_device(stayed)
+    assert_trees_equal(residence.to_host(stayed), fetched)
+
+
+@pytest.mark.slow
+def test_the_checks_see_the_lighter_mode(as_accelerator):
+    def hidden(x):
+        # In part of the lighter mode the value is finite and the gradient is not.
+        return two_modes(x) + 1e-9 * jnp.where(x[0] > 7, 0, jnp.sqrt(7 - x[0]))
+
+    with pytest.warns(mj.ConvergenceWarning):
+        result = mj.sample(0, hidden, np.zeros(2))
+    assert isinstance(result.tuning.transform, Jumps)
+    assert result.mixing_time is None
+    assert "no_gradient" in [problem.kind for problem in result.problems]
+
+
 def test_a_block_that_would_not_fit_is_narrowed(as_accelerator, monkeypatch):
     def noting_memory(self, start):
         needs.append(executor.bytes_needed(self.compiled))
@@ -95,7 +134,7 @@ def test_a_block_that_would_not_fit_is_narrowed(as_accelerator, monkeypatch):
     wide = call("run_chains", initial_positions=starts, num_steps=30)
     memory = max(needs)
     needs.clear()
-    monkeypatch.setattr(executor, "device_memory", lambda devices: memory)
+    monkeypatch.setattr(executor, "device_memory", lambda placement: memory)
     narrow = call("run_chains", initial_positions=starts, num_steps=30)
     assert memory / 8 < max(needs) <= memory / 2
     np.testing.assert_allclose(narrow.draws, wide.draws, atol=1e-9)

@@ -175,8 +175,9 @@ def _learn(old: Scouts, steps: Any, falls: Any, bend: Any, is_used: Any) -> Scou
     retention = xp.where(is_used, _RETENTION, 1)[:, None]
     step_squares = retention * old.step_squares + steps**2
     fall_squares = retention * old.fall_squares + falls**2
-    variances = xp.sqrt(step_squares / fall_squares)
-    overall = xp.sqrt(step_squares.sum(axis=1) / fall_squares.sum(axis=1))
+    # The roots come first, since the ratio of the squares may overflow in float32.
+    variances = xp.sqrt(step_squares) / xp.sqrt(fall_squares)
+    overall = xp.sqrt(step_squares.sum(axis=1)) / xp.sqrt(fall_squares.sum(axis=1))
     variances = xp.where((variances > 0) & (variances < np.inf), variances, overall[:, None])
     return old._replace(
         history=[(steps, falls), *old.history[:-1]],
