@@ -84,6 +84,7 @@ def test_a_long_sum_keeps_its_digits_in_float32(float32_mode):
     assert abs(found.mean - 1000.25) < 4 * found.standard_error < 1e-3
 
 
+@pytest.mark.slow
 def test_a_mode_that_only_the_pilot_saw_voids_the_claim(monkeypatch):
     def start(key):
         return jnp.where(jax.random.uniform(key, (1,)) < 0.02, 20.0, -20.0)

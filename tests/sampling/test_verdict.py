@@ -123,6 +123,6 @@ def test_a_call_with_no_partial_result_stops_at_the_first_ctrl_c(name, monkeypat
         "check_regime": lambda: mj.theory.check_regime(0, mj.makla(normal, 0.5, 1), np.zeros(2)),
         "to_arviz": lambda: result.to_arviz(log_likelihood=True),
     }
-    monkeypatch.setattr(Executor, "map", lambda *_: signal.raise_signal(signal.SIGINT))
+    monkeypatch.setattr(Executor, "map", lambda *_, **__: signal.raise_signal(signal.SIGINT))
     with pytest.raises(KeyboardInterrupt):
         calls[name]()
