@@ -24,6 +24,11 @@ def static(default: Any = dataclasses.MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"static": True})
 
 
+def array_module(*arrays: Any) -> Any:
+    """`jax.numpy` or NumPy, whichever leaves the arrays where they are."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
 def select(condition: Any, chosen: T, otherwise: T) -> T:
     """`jnp.where` on every leaf, with `condition` along the leading axes."""
 

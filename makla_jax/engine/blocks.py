@@ -15,6 +15,7 @@ from makla_jax.engine.residence import concatenate, portable, resharded, take_ro
 
 # Cuts a block's outputs down to what is wanted. Equal ones share their compiled code.
 Trim = Callable[[Any], Any]
+# A short block is fetched at one of this many sizes, since each size is compiled.
 _NUM_SIZES = 10
 
 

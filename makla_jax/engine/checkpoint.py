@@ -111,8 +111,8 @@ class Checkpoint:
     def update(self, stream: Stream, state: Any) -> None:
         """Note a run's state, whose arrays must not change afterwards, and write if it is time."""
         if self._path is not None:
-            fields = to_host(_named(state))
-            self.runs[stream.name] = {key: np.asarray(fields[key]) for key in _named(state)}
+            fields = _named(to_host(state))
+            self.runs[stream.name] = {key: np.asarray(leaf) for key, leaf in fields.items()}
             self.runs.pop(_name_in_first_format(stream), None)
             self._note_change()
 

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from makla_jax.base.keys import Stream
+from makla_jax.base.pytrees import array_module
 from makla_jax.engine.chain_program import Counts
 from makla_jax.engine.chains import ChainRunner
-from makla_jax.engine.residence import array_module, is_on_device, portable, take_rows, to_host
+from makla_jax.engine.residence import is_on_device, portable, take_rows, to_host
 from makla_jax.kernels.base import Kernel, State
 
 

@@ -49,7 +49,7 @@ class Executor:
     Attributes:
         is_accelerator: Whether more rows cost no more time, and each visit to the host does.
         memory: The bytes of one device.
-        room: The bytes, that one run may leave there between programs.
+        room: The bytes that one run may leave there between programs.
     """
 
     def __init__(self, devices: Devices = None) -> None:

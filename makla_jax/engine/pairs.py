@@ -72,7 +72,7 @@ class PairRunner:
         self._widest = max(_MOST_WORKSPACE // workspace, 1)
 
     def width_for(self, num_pairs: int) -> int:
-        """A CPU's block holds as many chains as ever, and an accelerator's holds all the pairs."""
+        """A CPU's block has room for half as many pairs as chains. An accelerator's holds all."""
         width = self.density.width_for(num_pairs)
         return min(width if self.density.executor.is_accelerator else width // 2, self._widest)
 
@@ -144,11 +144,13 @@ class PairRunner:
 
     def batch(self, run: PairRun, max_steps: int) -> PairBatch:
         rows = np.arange(len(run.has_met)) if _is_whole(run) else run.running
-        steps, is_accelerator = run.counts.num_steps[rows], self.density.executor.is_accelerator
-        # Chunks lengthen as pairs age, so that a fixed share of the work goes on pairs that met.
-        length = steps // 4 if run.has_met.any() else 2 * steps
-        shortest = _SHORTEST_ACCELERATOR_CHUNK if is_accelerator else _SHORTEST_CHUNK
-        length = np.clip(4 * steps if is_accelerator else length, shortest, LONGEST_CHUNK)
+        steps = run.counts.num_steps[rows]
+        if self.density.executor.is_accelerator:
+            length, shortest = 4 * steps, _SHORTEST_ACCELERATOR_CHUNK
+        else:
+            # Chunks lengthen as pairs age, so a fixed share of the work goes on pairs that met.
+            length, shortest = steps // 4 if run.has_met.any() else 2 * steps, _SHORTEST_CHUNK
+        length = np.clip(length, shortest, LONGEST_CHUNK)
         budget = np.minimum(length, min(max_steps, 2**62) - steps).astype(np.int32)
         total = None if run.ends is None else take(run.ends[1], rows)
         return PairBatch(run.pairs, rows.astype(np.uint32), Clock.at(steps), budget, total)
@@ -195,9 +197,9 @@ def _is_whole(run: PairRun) -> bool:
     return len(run.pairs.has_met) == len(run.has_met)
 
 
-def _merge(run: PairRun, pairs: Pair, sums: Any, max_steps: int) -> PairRun:
-    """The run after one more chunk of `pair_program`. `sums` are the running pairs'."""
-    has_met, counts, distances, total = sums
+def _merge(run: PairRun, pairs: Pair, outputs: Any, max_steps: int) -> PairRun:
+    """The run after one more chunk of `pair_program`. `outputs` are the running pairs'."""
+    has_met, counts, distances, total = outputs
 
     def overwrite(everyone: np.ndarray, running: np.ndarray) -> np.ndarray:
         everyone = everyone.copy()

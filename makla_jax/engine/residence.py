@@ -9,11 +9,10 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 
-from makla_jax.base.pytrees import take
+from makla_jax.base.pytrees import array_module, take
 from makla_jax.base.types import Tree
 from makla_jax.engine.meshes import on_mesh
 
@@ -23,11 +22,6 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 def is_on_device(tree: Tree) -> bool:
     return any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree))
-
-
-def array_module(tree: Tree) -> Any:
-    """`jax.numpy` or NumPy, whichever leaves the arrays where they are."""
-    return jnp if is_on_device(tree) else np
 
 
 @contextlib.contextmanager
@@ -106,7 +100,7 @@ def resharded(array: jax.Array, sharding: Sharding) -> jax.Array:
 @portable(1)
 def concatenate(trees: list[T], axis: int) -> T:
     """Like trees, joined leaf by leaf."""
-    return jax.tree.map(lambda *parts: array_module(parts).concatenate(parts, axis), *trees)
+    return jax.tree.map(lambda *parts: array_module(*parts).concatenate(parts, axis), *trees)
 
 
 def _within_reach(array: jax.Array) -> jax.Array:

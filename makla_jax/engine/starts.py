@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from makla_jax.base.keys import Stream
-from makla_jax.base.pytrees import Layout, Tree
+from makla_jax.base.pytrees import Layout, Tree, array_module
 from makla_jax.base.types import Array
 from makla_jax.engine.density import BatchedDensity
-from makla_jax.engine.residence import array_module, portable, to_host
+from makla_jax.engine.residence import portable, to_host
 from makla_jax.engine.tracing import NEEDS_CONCRETE_VALUE, has_own_randomness, trace
 from makla_jax.kernels.base import Kernel, State
 

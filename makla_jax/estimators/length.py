@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from makla_jax.engine.residence import array_module, is_on_device, portable, to_host
+from makla_jax.base.pytrees import array_module
+from makla_jax.engine.residence import is_on_device, portable, to_host
 
 # With this many effective draws a mean is known to 0.016 of a standard deviation.
 EFFECTIVE_DRAWS = 4000

@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from makla_jax.base.pytrees import pytree_dataclass
+from makla_jax.base.pytrees import array_module, pytree_dataclass
 from makla_jax.io.registry import saved_as
 from makla_jax.kernels.preconditioners import Preconditioner
 
@@ -58,12 +58,12 @@ class Marginals:
         return cls(np.zeros(dimension), np.ones(dimension), np.zeros(dimension), np.ones(dimension))
 
     def forward(self, position: Array) -> Array:
-        xp = _module(position)
+        xp = array_module(position)
         growth = xp.exp((_arcsinh(position) - self.skew) / self.power)
         return self.location + self.scale * (growth - 1 / growth) / 2
 
     def pull_back(self, position: Array, gradient: Array) -> Pulled:
-        xp = _module(position, gradient)
+        xp = array_module(position, gradient)
         standard = (position - self.location) / self.scale
         hypotenuse = xp.sqrt(1 + standard**2)
         growth = xp.exp(self.power * _arcsinh(standard) + self.skew)
@@ -111,11 +111,11 @@ class Conditionals:
             return (among._given(standard, own) - self.centers) / self.widths
 
         # Each pass makes one more parent right.
-        standard = _repeat(settle, len(self.parents), _module(own).zeros_like(own))
+        standard = _repeat(settle, len(self.parents), array_module(own).zeros_like(own))
         return self._given(standard, position)
 
     def pull_back(self, position: Array, gradient: Array) -> Pulled:
-        xp = _module(position, gradient)
+        xp = array_module(position, gradient)
         standard = (position[..., self.parents] - self.centers) / self.widths
         anchor, log_scale, offset = self.evaluate(standard)
         scale, apart = xp.exp(log_scale), position - anchor
@@ -137,7 +137,7 @@ class Conditionals:
         """What the parents' gradients gain when these coordinates are held fixed in w, not in y."""
         anchor, log_scale, _ = self.evaluate(standard)
         by_scale = gradient * (position - anchor) + 1
-        by_offset = gradient * _module(log_scale).exp(log_scale)
+        by_offset = gradient * array_module(log_scale).exp(log_scale)
         return self._chain_rule(feature_slopes(standard), gradient, by_scale, by_offset)
 
     def evaluate(self, standard: Array) -> tuple[Array, Array, Array]:
@@ -151,7 +151,7 @@ class Conditionals:
 
     def _given(self, standard: Array, position: Array) -> Array:
         anchor, log_scale, offset = self.evaluate(standard)
-        return anchor + _module(log_scale).exp(log_scale) * (position + offset)
+        return anchor + array_module(log_scale).exp(log_scale) * (position + offset)
 
     def padded(self, num_parents: int) -> "Conditionals":
         """The same layer with idle parents added, so that many maps can share a program."""
@@ -211,12 +211,14 @@ class Partners:
 
     def forward(self, position: Array) -> Array:
         _, anchor, log_scale, offset = self._evaluate(position)
-        moved = anchor + _module(log_scale).exp(log_scale) * (position[..., self.children] + offset)
+        moved = anchor + array_module(log_scale).exp(log_scale) * (
+            position[..., self.children] + offset
+        )
         return self._put(position, self.children, moved)
 
     def pull_back(self, position: Array, gradient: Array) -> Pulled:
         standard, anchor, log_scale, offset = self._evaluate(position)
-        scale, apart = _module(log_scale).exp(log_scale), position[..., self.children] - anchor
+        scale, apart = array_module(log_scale).exp(log_scale), position[..., self.children] - anchor
         slopes, own = feature_slopes(standard), gradient[..., self.children]
         by_scale, by_offset = ((slopes * each[1:].T).sum(-1) for each in self._curved)
         sent = own * (self.anchor[1] + apart * by_scale + scale * by_offset) + by_scale
@@ -250,7 +252,7 @@ class Partners:
 
     def _put(self, whole: Array, columns: Array, values: Array) -> Array:
         """`whole`, with each pair's value in its column. A gather is far quicker than a scatter."""
-        xp = _module(whole, values)
+        xp = array_module(whole, values)
         is_at = (columns[:, None] == xp.arange(whole.shape[-1])) & xp.isfinite(self.widths)[:, None]
         return xp.where(is_at.any(axis=0), values[..., is_at.argmax(axis=0)], whole)
 
@@ -290,10 +292,10 @@ class Map:
 
     def inverse(self, position: Array) -> Array:
         """w, from x."""
-        return self.pull_back(position, _module(position).zeros_like(position)).position
+        return self.pull_back(position, array_module(position).zeros_like(position)).position
 
     def _like(self, position: Array) -> "Map":
-        xp = _module(position, *jax.tree.leaves(self))
+        xp = array_module(position, *jax.tree.leaves(self))
 
         def cast(leaf: Array) -> Array:
             return xp.asarray(leaf, position.dtype if leaf.dtype.kind == "f" else None)
@@ -308,7 +310,7 @@ def features(standard: Array) -> Array:
     log is a line and just such a bend in log τ. Far from the knots every feature is a line, so a
     funnel goes on narrowing where no chain has been.
     """
-    xp = _module(standard)
+    xp = array_module(standard)
     distance = xp.abs(standard[..., None] - np.array((0, *KNOTS), standard.dtype))
     bends = distance + xp.log(1 + xp.exp(-2 * distance)) - math.log(2)
     curved = xp.where(np.arange(NUM_FEATURES) == 0, standard[..., None], bends)
@@ -317,30 +319,26 @@ def features(standard: Array) -> Array:
 
 def feature_slopes(standard: Array) -> Array:
     """The derivatives of `features`, as (..., parent, feature)."""
-    xp = _module(standard)
+    xp = array_module(standard)
     slopes = xp.tanh(standard[..., None] - np.array((0, *KNOTS), standard.dtype))
     return xp.where(np.arange(NUM_FEATURES) == 0, 1, slopes)
 
 
-def _module(*arrays: Array) -> Any:
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
-
-
 def _arcsinh(value: Array) -> Array:
     """Several times cheaper than the library's, and as accurate in absolute terms."""
-    xp = _module(value)
+    xp = array_module(value)
     sign = xp.where(value < 0, -1, 1).astype(value.dtype)
     return sign * xp.log(sign * value + xp.sqrt(1 + value**2))
 
 
 def _dot(vectors: Array, matrix: Array) -> Array:
-    if _module(vectors, matrix) is np:
+    if array_module(vectors, matrix) is np:
         return vectors @ matrix
     return jnp.matmul(vectors, matrix, precision="highest")
 
 
 def _repeat(step: Callable[[Array], Array], count: int, value: Array) -> Array:
-    if _module(value) is jnp:
+    if array_module(value) is jnp:
         return jax.lax.fori_loop(0, count, lambda _, last: step(last), value)
     for _ in range(count):
         value = step(value)

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from makla_jax.base.pytrees import array_module
 from makla_jax.base.types import Array
-from makla_jax.engine.residence import array_module, portable
+from makla_jax.engine.residence import portable
 from makla_jax.kernels.preconditioners import Dense, Preconditioner
 
 # The directions of a low-rank preconditioner.

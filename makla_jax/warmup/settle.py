@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from makla_jax.base.keys import Stream
-from makla_jax.base.pytrees import take
+from makla_jax.base.pytrees import array_module, take
 from makla_jax.engine.chains import ChainRunner, Trace
-from makla_jax.engine.residence import array_module, portable, to_host
+from makla_jax.engine.residence import portable, to_host
 from makla_jax.engine.starts import refresh_velocities
 from makla_jax.kernels.base import State
 from makla_jax.kernels.kinetic import KineticLangevin

@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from makla_jax.base.pytrees import take
-from makla_jax.engine.residence import array_module
+from makla_jax.base.pytrees import array_module, take
 
 # From flat positions to their log densities and gradients.
 Evaluate = Callable[[Any], tuple[Any, Any]]
