@@ -22,6 +22,7 @@ from makla_jax.engine.call import Call, Monitor
 from makla_jax.engine.chains import ChainRunner, recording_runner
 from makla_jax.engine.density import BatchedDensity, require_room_for_chains
 from makla_jax.engine.draws import Stages
+from makla_jax.engine.precision import in_model_precision
 from makla_jax.engine.starts import read_initial
 from makla_jax.engine.tracing import NEEDS_CONCRETE_VALUE, Traced, flat_example, trace
 from makla_jax.estimators.bounds import Mixing, describe_frozen
@@ -40,6 +41,7 @@ _LAST_STEP = 2**31 - 2
 _DRAWS_FOR_CHECKS = 32
 
 
+@in_model_precision
 def unbiased_estimate(
     rng_key: KeyLike,
     kernel: Kernel | Target,

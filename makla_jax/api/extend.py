@@ -19,6 +19,7 @@ from makla_jax.checks.verdict import find_problems, interrupted
 from makla_jax.engine.call import Call
 from makla_jax.engine.chains import recording_runner
 from makla_jax.engine.draws import Draws, Stages
+from makla_jax.engine.precision import in_model_precision
 from makla_jax.engine.recognition import has_logdensities
 from makla_jax.engine.starts import make_states
 from makla_jax.report.result import Result
@@ -26,6 +27,7 @@ from makla_jax.targets.target import Target
 from makla_jax.warmup.ensemble import MOST_CHAINS
 
 
+@in_model_precision
 def extend(
     rng_key: KeyLike,
     result: Result,

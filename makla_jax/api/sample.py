@@ -20,6 +20,7 @@ from makla_jax.checks.verdict import find_problems, interrupted
 from makla_jax.engine.call import Call
 from makla_jax.engine.chains import recording_runner
 from makla_jax.engine.density import BatchedDensity, require_room_for_chains
+from makla_jax.engine.precision import in_model_precision
 from makla_jax.kernels.integrators import INTEGRATORS
 from makla_jax.kernels.jumps import Jumps
 from makla_jax.report.result import Result
@@ -31,6 +32,7 @@ from makla_jax.warmup.warm_up import warm_up
 _PHASES = ("compile", "warmup", "mixing", "sampling")
 
 
+@in_model_precision
 def sample(
     rng_key: KeyLike,
     logdensity_fn: LogDensity | Target,

@@ -15,6 +15,7 @@ from makla_jax.couplings.registry import check_kernel
 from makla_jax.engine.call import Call
 from makla_jax.engine.chains import ChainRunner
 from makla_jax.engine.density import BatchedDensity, describe_kernel, require_room_for_chains
+from makla_jax.engine.precision import in_model_precision
 from makla_jax.engine.starts import make_states, split_state
 from makla_jax.kernels.base import Kernel, State
 
@@ -42,6 +43,7 @@ class Run:
     is_partial: bool
 
 
+@in_model_precision
 def run_chains(
     rng_key: KeyLike,
     kernel: Kernel,

@@ -11,12 +11,14 @@ from makla_jax.couplings.registry import check_kernel
 from makla_jax.engine.call import Call
 from makla_jax.engine.chains import ChainRunner
 from makla_jax.engine.density import BatchedDensity, describe_kernel, require_room_for_chains
+from makla_jax.engine.precision import in_model_precision
 from makla_jax.engine.starts import read_initial
 from makla_jax.estimators.bounds import Mixing, describe_frozen
 from makla_jax.estimators.lagged import LaggedPairs, candidate_couplings
 from makla_jax.kernels.base import Kernel
 
 
+@in_model_precision
 def estimate_mixing(
     rng_key: KeyLike,
     kernel: Kernel,

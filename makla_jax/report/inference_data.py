@@ -12,6 +12,7 @@ from makla_jax.base.optional import require
 from makla_jax.base.pytrees import Layout
 from makla_jax.base.version import __version__
 from makla_jax.engine.executor import Executor
+from makla_jax.engine.precision import in_model_precision
 from makla_jax.engine.tracing import trace_on_positions
 from makla_jax.report.fields import ResultFields
 from makla_jax.report.labels import as_coordinate
@@ -153,6 +154,7 @@ def _keep_counted(
     return kept, dims, coords
 
 
+@in_model_precision
 def _pointwise_log_likelihood(result: ResultFields) -> dict[str, np.ndarray]:
     target = result.target
     if target is None:

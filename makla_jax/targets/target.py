@@ -4,6 +4,9 @@ import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from jax.typing import DTypeLike
+
+from makla_jax.base.precision import check_float_dtype, widened
 from makla_jax.base.pytrees import Tree
 from makla_jax.base.types import LogDensity
 
@@ -34,6 +37,8 @@ class Target:
         finish_arviz: From the object that `Result.to_arviz` has built to the one that it returns.
         is_counted: For an observed site with a mask, a boolean array that broadcasts to its
             pointwise log likelihood. ArviZ is given only the entries that are true.
+        dtype: `"float32"` or `"float64"`: calls then run the model in that precision, whatever
+            mode JAX is in. Its functions must work in both. `None` follows JAX.
     """
 
     logdensity_fn: LogDensity
@@ -49,6 +54,12 @@ class Target:
     constant_data: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     finish_arviz: Callable[[Any], Any] | None = None
     is_counted: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    dtype: DTypeLike | None = None
+
+    def __post_init__(self) -> None:
+        if self.dtype is not None:
+            object.__setattr__(self, "dtype", check_float_dtype(self.dtype))
+            object.__setattr__(self, "initial_position", widened(self.initial_position, self.dtype))
 
     def __call__(self, position: Tree) -> Any:
         return self.logdensity_fn(position)

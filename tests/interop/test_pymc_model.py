@@ -129,8 +129,7 @@ from makla_jax.interop.pymc.model import from_pymc
 with pm.Model() as model:
     pm.Normal("y", 0.0, pm.HalfNormal("scale"), observed=[0.5, 1.0])
 flags = os.environ.get("XLA_FLAGS")
-with jax.enable_x64(True):
-    assert from_pymc(model).initial_position["scale_log__"].dtype == np.float64
+assert from_pymc(model).dtype == np.float64
 assert not jax.config.jax_enable_x64
 warnings.simplefilter("error", UserWarning)
 target = from_pymc(model)

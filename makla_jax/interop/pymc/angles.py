@@ -12,7 +12,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from pymc.logprob.transforms import CircularTransform
 
-from makla_jax.interop.pymc.snapshot import Snapshot
+from makla_jax.interop.pymc.snapshot import Snapshot, in_present_precision
 from makla_jax.interop.spheres import onto_circle
 
 T = TypeVar("T")
@@ -33,7 +33,8 @@ class Angles:
         """`fn`, which takes PyMC's values, as a function of a position."""
 
         def of_position(position: Position) -> T:
-            angles = {name: x + onto_circle(position[name])[0] for name, x in self._starts.items()}
+            starts = in_present_precision(self._starts)
+            angles = {name: x + onto_circle(position[name])[0] for name, x in starts.items()}
             return fn({**position, **angles})
 
         return of_position
@@ -43,6 +44,9 @@ class Angles:
 
     def position(self, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """The position with these values, and with each angle on the unit circle."""
-        turns = {name: values[name] - start for name, start in self._starts.items()}
+        turns = {
+            name: values[name] - start.astype(values[name].dtype)
+            for name, start in self._starts.items()
+        }
         points = {name: np.stack([np.cos(x) - 1, np.sin(x)], -1) for name, x in turns.items()}
         return {**values, **points}

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from makla_jax.base.optional import require
+from makla_jax.base.precision import float_mode
 from makla_jax.base.types import Tree
 from makla_jax.interop.pymc.loading import load_translator
 from makla_jax.interop.starts import _as_site_value
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 Data = TypeVar("Data", bound=Mapping)
 
 
-def from_bambi(model: "Model") -> Target:
+def from_bambi(model: "Model", *, dtype: DTypeLike | None = None) -> Target:
     """The posterior of a Bambi model, in the terms in which `model.fit()` reports it.
 
     Bambi samples the intercept of centred predictors. Here, as in `model.fit()`, the draws hold the
@@ -30,6 +31,7 @@ def from_bambi(model: "Model") -> Target:
 
     Args:
         model: A `bambi.Model`. It is built if it has not been.
+        dtype: As for `from_pymc`.
 
     Returns:
         A `Target` whose result's `to_arviz()` can be passed to `model.predict` and
@@ -56,8 +58,9 @@ def from_bambi(model: "Model") -> Target:
         if not model.built:
             model.build()
     # Like `model.fit()`, leave out the likelihood's parameters for each row of the data.
-    target = translator.build_target(model.backend.model, model.family.likelihood.params)
-    terms = _BambiTerms(model, target)
+    target = translator.build_target(model.backend.model, dtype, model.family.likelihood.params)
+    with float_mode(target.dtype):
+        terms = _BambiTerms(model, target)
     return dataclasses.replace(
         target,
         constrain=terms.constrain,
@@ -80,7 +83,7 @@ class _Centring:
         # A categorical response has an intercept for each level, which is the slopes' last axis.
         shape = values[self.intercept].shape
         slopes = jnp.concatenate([values[name].reshape(-1, *shape) for name in self.slopes])
-        return jnp.tensordot(self.means, slopes, 1, precision="highest")
+        return jnp.tensordot(self.means.astype(slopes.dtype), slopes, 1, precision="highest")
 
 
 class _BambiTerms:

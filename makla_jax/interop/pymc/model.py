@@ -3,6 +3,8 @@
 import warnings
 from typing import TYPE_CHECKING
 
+from jax.typing import DTypeLike
+
 from makla_jax.base.optional import require
 from makla_jax.interop.pymc.loading import load_translator
 from makla_jax.targets.target import Target
@@ -11,13 +13,13 @@ if TYPE_CHECKING:
     from pymc import Model
 
 
-def from_pymc(model: "Model | None" = None) -> Target:
+def from_pymc(model: "Model | None" = None, *, dtype: DTypeLike | None = None) -> Target:
     """The posterior of a PyMC model, given the data that it holds now.
-
-    The density is computed in JAX's current precision, which this call leaves as it found it.
 
     Args:
         model: A `pymc.Model`. Inside a `with model:` block it may be left out.
+        dtype: `"float32"` or `"float64"`. By default PyTensor's precision on a CPU, and JAX's on
+            an accelerator. JAX's own setting is never changed.
 
     Returns:
         A `Target` whose positions are dicts of PyMC's value variables, such as `"scale_log__"`,
@@ -51,4 +53,4 @@ def from_pymc(model: "Model | None" = None) -> Target:
             "the bambi.Model to `from_bambi`, or the intercept and `model.predict` will be wrong.",
             stacklevel=2,
         )
-    return load_translator().build_target(model)
+    return load_translator().build_target(model, dtype)

@@ -43,7 +43,8 @@ def _linear_spline(op: SplineWrapper) -> JaxForm:
     knots, heights = op.spline.get_knots(), op.spline.get_coeffs()
     if len(knots) != len(heights) or op.spline.ext != _ZERO_OUTSIDE:
         raise NotImplementedError("Only the linear spline of `pm.Interpolated` has a JAX form.")
-    return lambda x: jnp.interp(x, knots, heights, left=0.0, right=0.0)
+    # JAX remembers the dtype that it gave to an array, and the next trace may need another.
+    return lambda x: jnp.interp(x, knots.copy(), heights.copy(), left=0.0, right=0.0)
 
 
 def _register_builder(operation: type, build: Callable[[Op], JaxForm]) -> None:

@@ -21,7 +21,7 @@ from pytensor.link.jax.ops import JAXOp
 from pytensor.tensor.random.type import RandomType
 
 from makla_jax.interop.pymc.angles import Angles
-from makla_jax.interop.pymc.snapshot import Snapshot, using_pytensor
+from makla_jax.interop.pymc.snapshot import Snapshot, in_present_precision, using_pytensor
 
 Values = dict[str, np.ndarray]
 
@@ -44,7 +44,7 @@ class Prior:
     def __call__(self, rng_key: jax.Array) -> dict[str, jax.Array]:
         with using_pytensor():
             samplers = self._samplers
-        origin = self._angles.position(self._start)
+        origin = in_present_precision(self._angles.position(self._start))
 
         def draw(seed: np.ndarray) -> Values:
             position = self._draw(samplers, np.random.default_rng(np.asarray(seed).tolist()))

@@ -3,8 +3,9 @@
 import contextlib
 import threading
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
+import jax
 import numpy as np
 import pymc
 import pytensor
@@ -34,6 +35,14 @@ def using_pytensor() -> Iterator[None]:
         warnings.filterwarnings("ignore", "Explicitly requested dtype")
         warnings.filterwarnings("ignore", "Skipping .* Op")
         yield
+
+
+def in_present_precision(values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Copies of PyTensor's arrays, as JAX's present mode holds them.
+
+    One target may run in both modes, and JAX remembers the dtype that it first gave to an array.
+    """
+    return {name: x.astype(jax.dtypes.canonicalize_dtype(x.dtype)) for name, x in values.items()}
 
 
 class Snapshot:

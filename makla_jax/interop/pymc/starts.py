@@ -13,7 +13,7 @@ from pytensor.graph.traversal import ancestors
 
 from makla_jax.interop.arguments import ModelError
 from makla_jax.interop.pymc.angles import Angles
-from makla_jax.interop.pymc.snapshot import Snapshot, using_pytensor
+from makla_jax.interop.pymc.snapshot import Snapshot, in_present_precision, using_pytensor
 from makla_jax.interop.pymc.translation import Translation
 from makla_jax.interop.sites import Position
 from makla_jax.interop.starts import place_values
@@ -46,7 +46,8 @@ class Starts:
         self._value_names = {rv.name: model.values[rv].name for rv in model.free_rvs}
 
     def __call__(self, given: Mapping[str, ArrayLike]) -> dict[str, np.ndarray]:
-        origin = {name: self._start[value] for name, value in self._value_names.items()}
+        start = in_present_precision(self._start)
+        origin = {name: start[value] for name, value in self._value_names.items()}
         placed = place_values(given, self._shapes, origin, self._invert)
         return self._angles.position({self._value_names[name]: x for name, x in placed.items()})
 
@@ -61,7 +62,7 @@ class Starts:
             elif self._model.initvals.get(rv) is None and not moved.isdisjoint(ancestors([rv])):
                 # As in PyMC, a variable starts where its prior is, given those before it.
                 with contextlib.suppress(NotImplementedError, ModelError):
-                    shift = self._centre(rv, values) - self._start[name]
+                    shift = self._centre(rv, values) - in_present_precision(self._start)[name]
                     values[name] += jnp.where(jnp.isfinite(shift), shift, 0)
         # A transform need not keep to the support, and a variable need not have one.
         log_probs = self._log_probs(values)

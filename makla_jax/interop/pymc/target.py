@@ -7,11 +7,13 @@ from typing import TypeVar
 import jax
 import numpy as np
 import pymc
+from jax.typing import DTypeLike
 from pymc.backends.arviz import find_constants, find_observations
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.scalar.basic import Cast
 
+from makla_jax.base.precision import check_float_dtype, float_mode
 from makla_jax.interop import sites
 from makla_jax.interop.arguments import ModelError
 from makla_jax.interop.derivatives import require_gradient
@@ -25,9 +27,20 @@ from makla_jax.targets.target import Target
 Data = TypeVar("Data", bound=Mapping)
 
 
-def build_target(model: pymc.Model, unreported: Collection[str] = ()) -> Target:
+def build_target(
+    model: pymc.Model, dtype: DTypeLike | None = None, unreported: Collection[str] = ()
+) -> Target:
     """See `from_pymc`. The draws leave out the deterministics that are `unreported`."""
     _check_variables(model)
+    # An accelerator is many times slower in float64, or lacks it, so there JAX's mode decides.
+    is_double = any(value.dtype == "float64" for value in model.value_vars)
+    if dtype is None and is_double and jax.default_backend() == "cpu":
+        dtype = np.float64
+    with float_mode(None if dtype is None else check_float_dtype(dtype)):
+        return _translate(model, dtype, unreported)
+
+
+def _translate(model: pymc.Model, dtype: DTypeLike | None, unreported: Collection[str]) -> Target:
     with using_pytensor():
         snapshot = Snapshot(model)
         factors = [*model.free_RVs, *model.observed_RVs, *model.potentials]
@@ -63,6 +76,7 @@ def build_target(model: pymc.Model, unreported: Collection[str] = ()) -> Target:
         explain=functools.partial(sites.explain_terms, totals),
         draw_prior=Prior(snapshot, start, angles),
         unconstrain=Starts(snapshot, start, angles, shapes, log_probs),
+        dtype=dtype,
     )
 
 
@@ -136,5 +150,4 @@ def _by_name(variables: Sequence[Variable], expressions: Sequence[Variable]) -> 
 
 
 def _as_start(value: np.ndarray, variable: Variable) -> np.ndarray:
-    start = np.where(np.isfinite(value), value, 0)
-    return start.astype(jax.dtypes.canonicalize_dtype(variable.dtype))
+    return np.where(np.isfinite(value), value, 0).astype(variable.dtype)

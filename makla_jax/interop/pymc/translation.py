@@ -100,5 +100,15 @@ class Translation:
         # The constants outlive whatever trace is running now.
         with jax.ensure_compile_time_eval(), our_forms(graph) as funcify:
             function = fgraph_to_python(graph, funcify, type_conversion_fn=jax_typify)
+
+        def with_known_shapes(*values: jax.Array) -> Sequence[jax.Array]:
+            with jax.ensure_compile_time_eval():
+                return function(*values)
+
         with model_precision():
-            return supply_derivatives(jax.make_jaxpr(function)(*examples))
+            try:
+                return supply_derivatives(jax.make_jaxpr(function)(*examples))
+            except (TypeError, IndexError):
+                # A shape may be computed from constants, as a scan's is. Working those out now
+                # compiles each of their operations, so it is done only where it is needed.
+                return supply_derivatives(jax.make_jaxpr(with_known_shapes)(*examples))
