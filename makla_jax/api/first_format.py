@@ -16,6 +16,7 @@ from makla_jax.engine.chains import ChainRunner, recording_runner
 from makla_jax.engine.density import BatchedDensity
 from makla_jax.engine.starts import StartLaw, refresh_velocities
 from makla_jax.estimators.lagged import LaggedPairs, lag_beyond
+from makla_jax.estimators.mixing import count_pairs
 from makla_jax.kernels.base import Kernel, State
 from makla_jax.kernels.kinetic import makla
 from makla_jax.kernels.preconditioners import Dense, LowRank
@@ -30,7 +31,7 @@ _REFINING_STEPS = {"refine": 152, "integrator": 32}
 
 def old_defaults(epsilon: float) -> dict[str, Any]:
     """What that release recorded for arguments that were left out."""
-    return {"integrator": "velocity_verlet", "num_pairs": 256 * math.ceil(5 / epsilon / 256)}
+    return {"integrator": "velocity_verlet", "num_pairs": count_pairs(None, epsilon)}
 
 
 def resume(

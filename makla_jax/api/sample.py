@@ -121,7 +121,8 @@ def sample(
         read_warm_start(warm_start, initial.layout),
     )
     most_chains = max(wishes.num_chains, 2 * wishes.count_pairs(), MOST_CHAINS)
-    culprit = "num_chains" if most_chains == wishes.num_chains else "num_pairs"
+    culprit = "epsilon" if num_pairs is None else "num_pairs"
+    culprit = "num_chains" if most_chains == wishes.num_chains else culprit
     require_room_for_chains(initial.layout, most_chains, culprit)
     kept = Sites(target, initial.layout, sites, wishes.num_chains, wishes.num_draws)
     request = request._replace(times_draws=wishes.needs_timing(kept.most_by_default()))

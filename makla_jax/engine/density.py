@@ -29,10 +29,13 @@ LANES = 320
 
 def require_room_for_chains(layout: Layout, num_chains: int, name: str) -> None:
     """Refuse more chains than the host can hold. `name` is the argument that sets the count."""
+    remedy = f"Lower `{name}`, or use float32."
+    if name == "epsilon":
+        remedy = "Raise `epsilon`: a bound needs about 3 / epsilon pairs of chains."
     require_memory(
         num_chains * (layout.dimension + 8) * layout.dtype.itemsize * _COPIES_PER_CHAIN,
         f"{num_chains:,} chains in {layout.dimension:,} dimensions",
-        f"Lower `{name}`, or use float32.",
+        remedy,
     )
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import sys
 from typing import Any
 
 import numpy as np
@@ -182,9 +183,9 @@ def describe_frozen(mixing: Mixing) -> str:
 
 def pairs_needed(epsilon: float, confidence: float | None) -> int:
     """The fewest pairs with which a bound can be told from `epsilon`."""
-    if confidence is None:
-        return math.ceil(1 / epsilon)
-    return math.ceil(math.log1p(-confidence) / math.log1p(-epsilon))
+    count = 1 / epsilon if confidence is None else math.log1p(-confidence) / math.log1p(-epsilon)
+    # For the tiniest `epsilon` the quotient overflows.
+    return math.ceil(min(count, sys.maxsize))
 
 
 def pair_shortage(num_pairs: int, epsilon: float, confidence: float | None) -> str | None:
@@ -195,7 +196,7 @@ def pair_shortage(num_pairs: int, epsilon: float, confidence: float | None) -> s
     level = "" if confidence is None else f" at {confidence * 100:g}% confidence"
     return (
         f"{num_pairs} pairs are too few to resolve epsilon = {epsilon:g}{level}. "
-        f"Set `num_pairs` to {needed} or more."
+        f"Set `num_pairs` to {needed} or more, or raise `epsilon`."
     )
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import sys
 from typing import Any
 
 from makla_jax.base.checks import check_count, check_probability, warn
@@ -62,12 +63,13 @@ def estimate_mixing(
     """
     stream = Stream.from_key(rng_key).child("estimate_mixing")
     check_kernel(kernel)
+    culprit = "epsilon" if num_pairs is None else "num_pairs"
     num_pairs = count_pairs(num_pairs, epsilon)
     lag = None if lag is None else check_count("lag", lag)
     max_steps = check_count("max_steps", max_steps)
     couplings = candidate_couplings(kernel, coupling)
     start = read_initial(initial, "initial")
-    require_room_for_chains(start.layout, 2 * num_pairs, "num_pairs")
+    require_room_for_chains(start.layout, 2 * num_pairs, culprit)
     couplings[0].require_room(start.layout)
     density = BatchedDensity(kernel.logdensity_fn, start.layout, 2 * num_pairs, devices)
     with density, Call(progress) as call:
@@ -102,4 +104,4 @@ def count_pairs(num_pairs: int | None, epsilon: float) -> int:
     epsilon = check_probability("epsilon", epsilon)
     if num_pairs is not None:
         return check_count("num_pairs", num_pairs)
-    return 256 * math.ceil(5 / epsilon / 256)
+    return 256 * math.ceil(min(5 / epsilon, sys.maxsize) / 256)

@@ -23,6 +23,15 @@ def no_latent_error() -> ModelError:
     )
 
 
+def require_coordinates(origin: Position) -> None:
+    """Refuse a model whose latent sites are all empty."""
+    if not any(np.size(value) for value in origin.values()):
+        raise ModelError(
+            f"The model's latent variables ({quoted(origin)}) are empty, so there is nothing to "
+            "sample. Look for a shape or a plate of size 0, as empty data would give."
+        )
+
+
 def discrete_error(names: Iterable[str], remedy: str) -> ModelError:
     return ModelError(
         f"The model has a discrete latent variable ({quoted(names)}), and MAKLA moves by "

@@ -37,6 +37,7 @@ def build_target(
         return Partial(functools.partial(fn, outline), bound)
 
     origin = outline.origin()
+    sites.require_coordinates(origin)
     require_gradient(functools.partial(_terms, outline, bound), origin)
     observed: Mapping[str, Any] = outline.observed
     if any(value is None for value in observed.values()):

@@ -53,6 +53,7 @@ def _translate(model: pymc.Model, dtype: DTypeLike | None, unreported: Collectio
         observed = {name: np.array(value) for name, value in find_observations(model).items()}
         constants = {name: np.array(value) for name, value in find_constants(model).items()}
     start = {value.name: _as_start(point[value.name], value) for value in snapshot.value_vars}
+    sites.require_coordinates(start)
     angles = Angles(snapshot, start)
     origin = angles.position(start)
     constrain, totals = angles.before(site_values), angles.before(log_probs)

@@ -82,6 +82,7 @@ def build_target(model: tfd.JointDistribution, pins: dict[str, Any]) -> Target:
     origin = {name: np.zeros(x.shape, x.dtype) for name, x in jax.eval_shape(unconstrained).items()}
     if not origin:
         raise sites.no_latent_error()
+    sites.require_coordinates(origin)
     return Target(
         logdensity_fn=Partial(functools.partial(_log_density, model), pins),
         initial_position=origin,
