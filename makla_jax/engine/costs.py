@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax.extend.core as jax_core
 from jax.extend.core import Jaxpr
 
-# These pass their operands and results straight through to and from one inner jaxpr.
-_CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2")
+from makla_jax.base.jaxprs import is_call
+
 # A multiply-add in a matrix product takes about this share of the time of an elementwise operation.
 _PRODUCT_WEIGHT = 0.125
 # A loop of unknown length, such as a solver's, is taken to turn this often.
@@ -53,10 +53,10 @@ def count_cost(jaxpr: Jaxpr, inputs: set[Any], wanted: list[bool] | None = None)
             # A call's last operands are its body's arguments. What a loop carries may come to vary.
             passed = zip(reversed(inner.invars), reversed(varies), strict=False)
             arguments = {variable for variable, flag in passed if flag}
-            cost = count_cost(inner, arguments, is_needed if name in _CALLS else None)
+            cost = count_cost(inner, arguments, is_needed if is_call(equation) else None)
             footprint = max(footprint, cost.footprint)
             operations += turns * cost.operations
-        operations += 0 if name in _CALLS else _own_operations(equation)
+        operations += 0 if is_call(equation) else _own_operations(equation)
     return Cost(max([footprint, *map(_size, needed | inputs)]), operations)
 
 

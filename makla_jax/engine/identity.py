@@ -16,6 +16,7 @@ import jax.extend.core as jax_core
 import numpy as np
 from jax.extend.core import Jaxpr
 
+from makla_jax.base.jaxprs import has_opaque_operations, in_plain_primitives
 from makla_jax.base.keys import without_keys
 from makla_jax.io.archive import digest
 
@@ -56,6 +57,9 @@ def identify(jaxpr: Jaxpr, values: Sequence[Any] = ()) -> Identity:
     """The identity of a jaxpr together with `values`. Its own constants count as arguments."""
     reader = _Reader()
     reader.read_equations(jaxpr)
+    if not reader.is_complete and has_opaque_operations(jaxpr):
+        plain = in_plain_primitives(jaxpr)
+        return identify(plain.jaxpr, [*plain.consts, *values])
     reader.read(tuple(values))
     token = None if reader.is_complete else object()
     return Identity(reader.hasher.hexdigest(), frozenset(reader.primitives), token)

@@ -9,6 +9,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 
+from makla_jax.base.jaxprs import classic_scans
 from makla_jax.base.precision import float_mode, widened
 from makla_jax.io.archive import read_archive
 from makla_jax.targets.target import Target
@@ -36,11 +37,10 @@ def in_model_precision(call: Callable[Arguments, T]) -> Callable[Arguments, T]:
             # Python's own message names the function.
             return call(*args, **kwargs)
         dtype = _choose_dtype(bound.arguments)
-        if dtype is None:
-            return call(*args, **kwargs)
-        for name in bound.arguments.keys() & _STARTS:
-            bound.arguments[name] = widened(bound.arguments[name], dtype)
-        with float_mode(dtype):
+        if dtype is not None:
+            for name in bound.arguments.keys() & _STARTS:
+                bound.arguments[name] = widened(bound.arguments[name], dtype)
+        with float_mode(dtype), classic_scans():
             return call(*bound.args, **bound.kwargs)
 
     return run

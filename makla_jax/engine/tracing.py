@@ -14,9 +14,10 @@ from typing import Any
 import jax
 import jax.extend.core as jax_core
 import numpy as np
-from jax.extend.core import Jaxpr
+from jax.extend.core import Jaxpr, JaxprEqn
 from jax.sharding import Mesh
 
+from makla_jax.base.jaxprs import has_opaque_operations, in_plain_primitives, rewrite
 from makla_jax.base.precision import model_precision
 from makla_jax.base.pytrees import Layout, pytree_dataclass, static
 from makla_jax.engine.costs import Cost, count_cost, varying_variables
@@ -183,14 +184,17 @@ def _trace_on(
         data = [leaves[place] for place in places]
         with on_mesh(mesh):
             closed, outputs = jax.make_jaxpr(with_data, return_shape=True)(data, example)
+            jaxpr = rewrite(closed.jaxpr, _batch_callback)
+            plain = in_plain_primitives(jaxpr).jaxpr if has_opaque_operations(jaxpr) else jaxpr
+            identity = identify(jaxpr)
         constants = list(closed.consts)
         code = Code(
-            identify(closed.jaxpr),
+            identity,
             jax.tree.structure(outputs),
             mesh or mesh_of([*constants, *data]),
-            closed.jaxpr,
+            jaxpr,
             outputs,
-            count_cost(closed.jaxpr, {closed.jaxpr.invars[-1]}),
+            count_cost(plain, {plain.invars[-1]}),
         )
         return Traced(constants, data, code)
 
@@ -201,6 +205,13 @@ def _trace_on(
             raise
     # Python may need the data's values, for a shape or a branch. Any other error will come again.
     return attempt(lambda leaf: False)
+
+
+def _batch_callback(equation: JaxprEqn) -> JaxprEqn | None:
+    """Chains run under `vmap`. A callback that does not say how is called for one at a time."""
+    if equation.params.get("vmap_method", "") is not None:
+        return None
+    return equation.replace(params={**equation.params, "vmap_method": "sequential"})
 
 
 def _is_data(leaf: Any) -> bool:

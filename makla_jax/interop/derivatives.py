@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Literal, Var
 
+from makla_jax.base.jaxprs import classic_scans
 from makla_jax.base.types import Tree
 from makla_jax.interop.arguments import ModelError
 from makla_jax.interop.sites import quoted
@@ -13,6 +14,7 @@ from makla_jax.interop.sites import quoted
 Terms = Callable[[Tree], Mapping[str, jax.Array]]
 
 
+@classic_scans()
 def require_gradient(terms: Terms, position: Tree) -> None:
     """Raise a `ModelError` if some term has a derivative in neither reverse nor forward mode.
 

@@ -19,12 +19,11 @@ import numpy as np
 from jax import lax
 from jax.extend import source_info_util
 
+from makla_jax.base.jaxprs import bodies_of, classic_scans, is_call
 from makla_jax.base.pytrees import Layout
 from makla_jax.base.types import LogDensity, Tree
 from makla_jax.targets.target import Target
 
-# Equations that only call their one inner jaxpr, on all their operands.
-_CALLS = ("jit", "pjit", "closed_call", "remat2", "custom_jvp_call", "custom_vjp_call")
 # The density is compared at this many points near the start, since at the start itself all groups
 # may have the same effect.
 _NUM_PROBES = 4
@@ -60,6 +59,7 @@ class _Range(NamedTuple):
     highest: Any
 
 
+@classic_scans()
 def check_indices(logdensity_fn: LogDensity, position: Tree) -> None:
     """Raise a `ValueError` if the density is changed by an index that is out of range.
 
@@ -128,7 +128,7 @@ def _trace(fn: LogDensity, layout: Layout, start: np.ndarray) -> jax_core.Closed
     ):
         # A density that cannot be traced fails again in the sampler, which says why.
         with contextlib.suppress(Exception):
-            return jax.make_jaxpr(density)(start)
+            return jax.jit(density).trace(start).lojax.jaxpr
     return None
 
 
@@ -177,7 +177,7 @@ def _as_lookup(equation: jax_core.JaxprEqn, line: str) -> _Lookup | None:
     elif name.startswith("scatter") and not is_clipped:
         axes = params["dimension_numbers"].scatter_dims_to_operand_dims
         kind, operands, sizes = "dropped", [1], [avals[0].shape[axis] for axis in axes]
-    elif name in _CALLS and params.get("name") == "_one_hot" and len(avals) == 1:
+    elif params.get("name") == "_one_hot" and is_call(equation) and len(avals) == 1:
         result: Any = equation.outvars[0].aval
         kind, operands, sizes = "dropped", [0], [result.size // avals[0].size]
     elif name == "dynamic_slice" and _is_subscript(equation):
@@ -215,9 +215,9 @@ def _line_of(equation: jax_core.JaxprEqn, outer: str) -> str:
 
 def _body(equation: jax_core.JaxprEqn) -> tuple[Any, list[Any]] | None:
     """The jaxpr and the constants of a call or a scan."""
-    if equation.primitive.name not in (*_CALLS, "scan"):
+    if not (is_call(equation) or equation.primitive.name == "scan"):
         return None
-    body = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
+    (body,) = bodies_of(equation)
     return getattr(body, "jaxpr", body), list(getattr(body, "consts", ()))
 
 

@@ -5,9 +5,10 @@ from typing import ParamSpec, TypeVar
 
 import jax
 from jax import lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from makla_jax.base.derivatives import special
+from makla_jax.base.jaxprs import rewrite
 
 Arguments = ParamSpec("Arguments")
 T = TypeVar("T")
@@ -34,33 +35,15 @@ def with_derivatives(fn: Callable[Arguments, T]) -> Callable[Arguments, T]:
     return rewritten
 
 
-def supply_derivatives(code: T) -> T:
-    """A jaxpr or an equation's parameter with the replacements made, or itself if it needs none."""
-    # In newer JAX a closed jaxpr is a `Jaxpr` too.
-    if isinstance(code, Jaxpr):
-        equations = [_rewrite(equation) for equation in code.eqns]
-        return code if _are_same(equations, code.eqns) else code.replace(eqns=equations)
-    if isinstance(code, ClosedJaxpr):
-        inner = supply_derivatives(code.jaxpr)
-        return code if inner is code.jaxpr else code.replace(jaxpr=inner)
-    if isinstance(code, tuple):
-        branches = [supply_derivatives(branch) for branch in code]
-        return code if _are_same(branches, list(code)) else tuple(branches)  # type: ignore[return-value]
-    return code
+def supply_derivatives(code: ClosedJaxpr) -> ClosedJaxpr:
+    """The jaxpr with the replacements made, or itself if it needs none."""
+    return rewrite(code, _replace)
 
 
-def _rewrite(equation: JaxprEqn) -> JaxprEqn:
+def _replace(equation: JaxprEqn) -> JaxprEqn | None:
     if replacement := _REPLACEMENTS.get(equation.primitive):
         operands = [var.aval for var in equation.invars]
         (call,) = jax.make_jaxpr(replacement)(*operands).jaxpr.eqns
         return equation.replace(primitive=call.primitive, params=call.params)
-    if equation.primitive.name.startswith(("custom_jvp", "custom_vjp")):
-        # Its author has given it a derivative.
-        return equation
-    params = {name: supply_derivatives(value) for name, value in equation.params.items()}
-    is_unchanged = _are_same(list(params.values()), list(equation.params.values()))
-    return equation if is_unchanged else equation.replace(params=params)
-
-
-def _are_same(first: list[T], second: list[T]) -> bool:
-    return all(x is y for x, y in zip(first, second, strict=True))
+    # The author of a custom rule has given its equation a derivative.
+    return equation if equation.primitive.name.startswith(("custom_jvp", "custom_vjp")) else None

@@ -20,6 +20,7 @@ from pytensor.link.utils import fgraph_to_python
 from pytensor.tensor.random.type import RandomType
 
 from makla_jax.base.derivatives.rewriting import supply_derivatives
+from makla_jax.base.jaxprs import classic_scans
 from makla_jax.base.precision import model_precision
 from makla_jax.interop.arguments import ModelError
 from makla_jax.interop.pymc.operations import our_forms
@@ -105,7 +106,7 @@ class Translation:
             with jax.ensure_compile_time_eval():
                 return function(*values)
 
-        with model_precision():
+        with model_precision(), classic_scans():
             try:
                 return supply_derivatives(jax.make_jaxpr(function)(*examples))
             except (TypeError, IndexError):
