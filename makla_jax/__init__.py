@@ -20,6 +20,8 @@ from makla_jax.interop.tfp.model import from_tfp
 from makla_jax.kernels.hmc import hmc
 from makla_jax.kernels.kinetic import makla, ukla
 from makla_jax.kernels.mala import mala
+from makla_jax.kernels.outside import outside_kernel
+from makla_jax.kernels.random_walk import random_walk
 from makla_jax.report import diagnostics, plots
 from makla_jax.report.result import Result
 from makla_jax.report.saving import load, save
@@ -47,7 +49,9 @@ __all__ = [
     "load",
     "makla",
     "mala",
+    "outside_kernel",
     "plots",
+    "random_walk",
     "run_chains",
     "run_until_meeting",
     "sample",

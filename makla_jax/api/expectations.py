@@ -23,12 +23,14 @@ from makla_jax.engine.chains import ChainRunner, recording_runner
 from makla_jax.engine.density import BatchedDensity, require_room_for_chains
 from makla_jax.engine.draws import Stages
 from makla_jax.engine.precision import in_model_precision
-from makla_jax.engine.starts import read_initial
 from makla_jax.engine.tracing import NEEDS_CONCRETE_VALUE, Traced, flat_example, trace
 from makla_jax.estimators.bounds import Mixing, describe_frozen
 from makla_jax.estimators.lagged import LaggedPairs, Plan, lag_beyond, read_coupling
+from makla_jax.estimators.outside import fit_to_starts, judge_outside
+from makla_jax.estimators.starts import read_starts
 from makla_jax.estimators.unbiased import Accumulator, UnbiasedEstimate, estimate
 from makla_jax.kernels.base import Kernel, State
+from makla_jax.kernels.outside import Outside
 from makla_jax.targets.target import Target
 from makla_jax.warmup.ensemble import MOST_CHAINS, picks
 from makla_jax.warmup.request import Request
@@ -52,6 +54,7 @@ def unbiased_estimate(
     burn_in: int | None = None,
     num_steps: int | None = None,
     *,
+    starts: Tree = None,
     max_steps: int = 10_000,
     coupling: Any = None,
     devices: Devices = None,
@@ -73,6 +76,7 @@ def unbiased_estimate(
         lag: By default a discarded pilot chooses this, `burn_in` and `num_steps`.
         burn_in: The first step of the average, 0 or more.
         num_steps: The last step of the average.
+        starts: As for `estimate_mixing`, with a kernel.
         max_steps: The coupled steps after which a pair is given up.
         coupling: A method of `couple`, or with a kernel its result. By default `"steered"`.
         devices: As for `run_chains`.
@@ -94,17 +98,14 @@ def unbiased_estimate(
     coupling = "steered" if coupling is None else coupling
     if isinstance(kernel, Target):
         check_choice("coupling", coupling, METHODS)
+        if starts is not None:
+            raise ValueError("`starts` needs a kernel. With a `Target`, a warm-up finds them.")
         target, start = read_model(kernel, initial)
     else:
         check_kernel(kernel)
-        if initial is None:
-            raise ValueError(
-                "`initial` is needed with a kernel. Pass a position, a function from a key to one, "
-                "or a `Target`."
-            )
+        start = read_starts(kernel, initial, starts)
         chosen = read_coupling(kernel, coupling)
         target = initial if isinstance(initial, Target) else Target(kernel.logdensity_fn, initial)
-        start = read_initial(target.initial_position, "initial")
     flat_fn, values = _trace_flat(fn, target, start.layout)
     require_room_for_chains(start.layout, 2 * num_pairs, "num_pairs")
     require_memory(
@@ -118,7 +119,7 @@ def unbiased_estimate(
     else:
         density = BatchedDensity(kernel.logdensity_fn, start.layout, 2 * num_pairs, devices)
     with density, Call(progress) as call:
-        warm = None
+        warm = fitted = None
         if isinstance(kernel, Target):
             request, source = Request(target, start, max_steps), stream.child("warmup")
             with explained(target, start.layout):
@@ -127,18 +128,27 @@ def unbiased_estimate(
                 # With no kernel there is nothing to return.
                 raise KeyboardInterrupt
             chosen = couple(warm.tuning.kernel(density.traced), coupling)
-            starts, plan = picks(warm.state), Plan(chosen, lag_beyond(warm.pilot), warm.pilot, 0)
+            law, plan = picks(warm.state), Plan(chosen, lag_beyond(warm.pilot), warm.pilot, 0)
         else:
-            starts = start.law(density, kernel)
-            pilots = LaggedPairs(ChainRunner(density, call), starts, starts, max_steps)
+            if isinstance(kernel, Outside):
+                fitted = fit_to_starts(density, stream.child("move"), kernel, start)
+                chosen = chosen.replace(kernel=fitted.kernel)
+            law = start.law(density, kernel)
+            pilots = LaggedPairs(ChainRunner(density, call), law, law, max_steps)
             # A pilot with no lag given is one that runs, and measures the meeting times.
             is_given = lag is not None and burn_in is not None and num_steps is not None
             plan = pilots.plan(stream.child("pilot"), [chosen], lag if is_given else None)
         accumulator = _make_accumulator(flat_fn, plan, lag, burn_in, num_steps, max_steps)
         found, last = estimate(
-            density, call, stream, chosen, starts, accumulator, values, num_pairs, max_steps
+            density, call, stream, chosen, law, accumulator, values, num_pairs, max_steps
         )
         problems = _meeting_problems(call, plan.pilot, found.mixing)
+        if fitted is not None:
+            mixing, own, cost = judge_outside(density, stream, fitted, start, found.mixing)
+            found = dataclasses.replace(
+                found, mixing=mixing, num_gradients=found.num_gradients + cost
+            )
+            problems = tuple(map(_as_biased, own)) if is_void(own) else problems + own
         if warm is not None and not call.is_interrupted:
             checks = stream.child("checks")
             problems = _check(density, call, checks, warm, found.mixing, last, problems)
@@ -205,6 +215,11 @@ def _meeting_problems(monitor: Monitor, pilot: Mixing | None, own: Mixing) -> tu
         "see whether the target has several modes."
     )
     return (Problem("unmet", message, True),)
+
+
+def _as_biased(problem: Problem) -> Problem:
+    message = f"The estimate is not unbiased and has no standard error. {problem.message}"
+    return problem._replace(message=message)
 
 
 def _check(

@@ -15,9 +15,11 @@ from makla_jax.couplings.registry import check_kernel
 from makla_jax.engine.call import Call
 from makla_jax.engine.chains import ChainRunner
 from makla_jax.engine.density import BatchedDensity, describe_kernel, require_room_for_chains
+from makla_jax.engine.outside import NUM_PILOT_STARTS, fit_outside
 from makla_jax.engine.precision import in_model_precision
 from makla_jax.engine.starts import make_states, split_state
 from makla_jax.kernels.base import Kernel, State
+from makla_jax.kernels.outside import Outside
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -60,8 +62,9 @@ def run_chains(
 
     Args:
         rng_key: A JAX key or an integer seed.
-        kernel: From `makla`, `ukla`, `mala` or `hmc`.
+        kernel: From `makla`, `ukla`, `mala`, `hmc`, `random_walk` or `outside_kernel`.
         initial_positions: Positions, or states, with chains along the first axis of every leaf.
+            An array of shape (200, 2) is 200 chains, as it is 200 `starts` to `estimate_mixing`.
         num_steps: The steps of each chain.
         thin: Keep the position after every `thin` steps. `None` keeps only the last state.
         devices: The devices over which to shard the chains, or their number. By default, one.
@@ -95,14 +98,18 @@ def run_chains(
     fields = ("position",) if num_draws and thin != num_steps else ()
     density = BatchedDensity(kernel.logdensity_fn, layout, num_chains, devices)
     with density, Call(progress) as call:
+        state = make_states(density, kernel, stream, flat, velocities, "initial_positions")
+        described = describe_kernel(kernel)
+        if isinstance(kernel, Outside):
+            fitted = fit_outside(density, stream.child("move"), kernel, flat[:NUM_PILOT_STARTS])
+            kernel, described = fitted.kernel, fitted.describe()
         settings = {
-            "kernel": describe_kernel(kernel),
+            "kernel": described,
             "initial_positions": (flat, velocities),
             "num_steps": num_steps,
             "thin": thin,
         }
         call.checkpoint.open(checkpoint, checkpoint_every, density, stream, settings)
-        state = make_states(density, kernel, stream, flat, velocities, "initial_positions")
         run = ChainRunner(density, call, fields).run(
             stream, kernel, state, num_steps, phase="sampling", thin=thin, keep=fields
         )

@@ -33,17 +33,19 @@ class Initial(NamedTuple):
         is_random: Whether it was a function of a key.
         draw: Given the density, a stream and a count: flat positions, and velocities or `None`.
         is_exact: Whether a warm-up must start at this very position, and not scatter around it.
+        name: The user's argument, for errors.
     """
 
     layout: Layout
     is_random: bool
     draw: Callable[[BatchedDensity, Stream, int], tuple[np.ndarray, np.ndarray | None]]
     is_exact: bool = False
+    name: str = "initial"
 
     def law(self, density: BatchedDensity, kernel: Kernel) -> StartLaw:
         def draw_states(stream: Stream, count: int) -> State:
             positions, velocities = self.draw(density, stream, count)
-            return make_states(density, kernel, stream, positions, velocities, "initial")
+            return make_states(density, kernel, stream, positions, velocities, self.name)
 
         return draw_states
 

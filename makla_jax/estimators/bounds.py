@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.special
 
-from makla_jax.base.checks import as_real_array, check_probability, is_traced, warn
+from makla_jax.base.checks import as_real_array, check_count, check_probability, is_traced, warn
 from makla_jax.io.registry import saved_as
 
 
@@ -40,6 +40,7 @@ class Mixing:
             Away from the start, it marks a region that they cannot enter and the bound cannot see.
         frozen_leaves: The leaves with a coordinate in which the chains had not parted by the end
             of the lag. Agreeing there is no sign of mixing, so then every pair counts as unmet.
+        about: The kernel that the bounds are about, if it is not simply the one that was given.
     """
 
     meeting_times: np.ndarray
@@ -56,6 +57,48 @@ class Mixing:
     is_partial: bool = False
     stuck_share: float = 0.0
     frozen_leaves: tuple[str, ...] = ()
+    about: str = ""
+
+    @classmethod
+    def from_meeting_times(
+        cls, meeting_times: Any, lag: int, *, gradients_per_step: int = 1
+    ) -> "Mixing":
+        """The bounds from pairs that you ran yourself.
+
+        They hold only if the pairs were independent, each pair's chains started from one law, each
+        chain on its own was your kernel, and chains that met stayed together. Nothing here can
+        check that. With no distances, the Wasserstein bound is infinite while any pair is apart.
+
+        Args:
+            meeting_times: The coupled steps until each pair met, and `inf` for one that did not.
+                They **leave out the lag**: from the τ of Biswas, Jacob and Vanetti, subtract it.
+            lag: The steps that the first chain of each pair took alone.
+            gradients_per_step: The cost of one chain's step, for plots against gradients.
+
+        Examples:
+            >>> import makla_jax as mj
+            >>> float(mj.Mixing.from_meeting_times([3, 5, 8, 13], lag=50).tv_bound(5))
+            0.5
+        """
+        lag = check_count("lag", lag)
+        gradients_per_step = check_count("gradients_per_step", gradients_per_step)
+        times = _check_meeting_times(meeting_times)
+        has_met = np.isfinite(times)
+        longest = int(times[has_met].max(initial=0))
+        num_steps = len(times) * lag + 2 * int(np.minimum(times, longest).sum())
+        return cls(
+            meeting_times=times.astype(np.int64) if has_met.all() else times,
+            lag=lag,
+            max_steps=longest,
+            coupling="unknown coupling",
+            is_adjusted=True,
+            gradients_per_step=gradients_per_step,
+            num_gradients=num_steps * gradients_per_step,
+            acceptance_rate=math.nan,
+            num_divergent=0,
+            num_failed_solves=0,
+            group_distances=np.broadcast_to(np.inf, (1, longest)),
+        )
 
     @property
     def num_pairs(self) -> int:
@@ -161,7 +204,8 @@ class Mixing:
         slowest = f"{self.num_unmet} unmet" if self.num_unmet else "all met"
         if not self.num_unmet:
             slowest += f" within {self.meeting_times.max()} steps"
-        return f"Mixing({self.num_pairs} pairs, {slowest}, lag {self.lag}, {self.coupling})"
+        about = f"; about {self.about}" if self.about else ""
+        return f"Mixing({self.num_pairs} pairs, {slowest}, lag {self.lag}, {self.coupling}{about})"
 
 
 def first_step_within(mixing: Mixing, epsilon: float, confidence: float | None) -> int | None:
@@ -204,6 +248,22 @@ def _binomial_upper_limit(count: np.ndarray, trials: int, confidence: float) -> 
     """The one-sided Clopper-Pearson limit."""
     limit = scipy.special.betaincinv(count + 1, np.maximum(trials - count, 1), confidence)
     return np.where(count < trials, limit, 1.0)
+
+
+def _check_meeting_times(meeting_times: Any) -> np.ndarray:
+    if is_traced(meeting_times):
+        raise ValueError("Bounds are worked out in NumPy. Pass `meeting_times` outside `jit`.")
+    requirement = "`meeting_times` must be a vector with one number of steps for each pair"
+    times = as_real_array(meeting_times, requirement)
+    if times.ndim != 1 or not len(times) or times.dtype == bool:
+        raise ValueError(f"{requirement}, not {times.dtype} of shape {times.shape}.")
+    times = times.astype(np.float64)
+    if not (is_count := (times >= 0) & (times == np.floor(times))).all():
+        raise ValueError(
+            f"`meeting_times` must be whole numbers, 0 or more, but has {times[~is_count][0]:g}. "
+            "Give `inf` for a pair that did not meet: leaving it out would make the bound false."
+        )
+    return times
 
 
 def _check_steps(t: Any) -> np.ndarray:

@@ -7,28 +7,32 @@ from typing import Any
 
 from makla_jax.base.checks import check_count, check_probability, warn
 from makla_jax.base.keys import Stream
-from makla_jax.base.types import Devices, KeyLike, PathLike
+from makla_jax.base.problems import Problem
+from makla_jax.base.types import Devices, KeyLike, PathLike, Tree
 from makla_jax.couplings.registry import check_kernel
 from makla_jax.engine.call import Call
 from makla_jax.engine.chains import ChainRunner
 from makla_jax.engine.density import BatchedDensity, describe_kernel, require_room_for_chains
 from makla_jax.engine.precision import in_model_precision
-from makla_jax.engine.starts import read_initial
 from makla_jax.estimators.bounds import Mixing, describe_frozen
 from makla_jax.estimators.lagged import LaggedPairs, candidate_couplings
+from makla_jax.estimators.outside import fit_to_starts, judge_outside
+from makla_jax.estimators.starts import read_starts
 from makla_jax.kernels.base import Kernel
+from makla_jax.kernels.outside import Outside
 
 
 @in_model_precision
 def estimate_mixing(
     rng_key: KeyLike,
     kernel: Kernel,
-    initial: Any,
+    initial: Any = None,
     num_pairs: int | None = None,
     lag: int | None = None,
     max_steps: int = 10_000,
     coupling: Any = None,
     *,
+    starts: Tree = None,
     epsilon: float = 0.01,
     devices: Devices = None,
     progress: bool | None = None,
@@ -39,15 +43,20 @@ def estimate_mixing(
 
     Args:
         rng_key: A JAX key or an integer seed.
-        kernel: From `makla`, `ukla`, `mala` or `hmc`.
-        initial: Where chains start: a position, a state, or a function from a key to either. A
+        kernel: From `makla`, `ukla`, `mala`, `hmc`, `random_walk` or `outside_kernel`.
+        initial: Where chains start: one position, one state, or a function from a key to either. A
             position gets a velocity from N(0, I). A `Target` stands for its `initial_position`.
+            An array of shape (200, 2) is **one** start here, in 400 dimensions.
         num_pairs: By default, enough to resolve `epsilon` at 95% confidence.
         lag: The steps that one chain of each pair takes alone. By default a discarded pilot finds
             one that exceeds nearly every meeting time, which makes the bound tightest.
         max_steps: The coupled steps after which a pair is reported as unmet.
         coupling: A method of `couple`, or its result. By default a discarded pilot chooses
             between `"steered"` and `"block"`.
+        starts: In place of `initial`, a batch of positions or states along the first axis, as for
+            `run_chains`. An array of shape (200, 2) is 200 starts, and each chain begins at one
+            that is drawn at random. If the kernel's density is a `Target`, the batch may have
+            several axes, as `target.unconstrain(draws)` does.
         epsilon: The smallest distance of interest. It only sets the default of `num_pairs`.
         devices: As for `run_chains`.
         progress: As for `run_chains`.
@@ -68,13 +77,18 @@ def estimate_mixing(
     lag = None if lag is None else check_count("lag", lag)
     max_steps = check_count("max_steps", max_steps)
     couplings = candidate_couplings(kernel, coupling)
-    start = read_initial(initial, "initial")
+    start = read_starts(kernel, initial, starts)
     require_room_for_chains(start.layout, 2 * num_pairs, culprit)
     couplings[0].require_room(start.layout)
     density = BatchedDensity(kernel.logdensity_fn, start.layout, 2 * num_pairs, devices)
     with density, Call(progress) as call:
+        fitted, described = None, describe_kernel(kernel)
+        if isinstance(kernel, Outside):
+            fitted = fit_to_starts(density, stream.child("move"), kernel, start)
+            kernel, described = fitted.kernel, fitted.describe()
+            couplings = [each.replace(kernel=kernel) for each in couplings]
         settings = {
-            "kernel": describe_kernel(kernel),
+            "kernel": described,
             "initial": lambda: start.draw(density, stream, 64),
             "num_pairs": num_pairs,
             "lag": lag,
@@ -82,11 +96,18 @@ def estimate_mixing(
             "coupling": [(each.name, each.replace(kernel=None)) for each in couplings],
         }
         call.checkpoint.open(checkpoint, checkpoint_every, density, stream, settings)
-        starts = start.law(density, kernel)
-        pairs = LaggedPairs(ChainRunner(density, call), starts, starts, max_steps)
+        law = start.law(density, kernel)
+        pairs = LaggedPairs(ChainRunner(density, call), law, law, max_steps)
         plan = pairs.plan(stream.child("pilot"), couplings, lag)
         mixing = pairs.measure(stream.child("measure"), plan.coupling, num_pairs, plan.lag)
-    if mixing.is_partial:
+        problems: tuple[Problem, ...] = ()
+        spent = plan.num_gradients
+        if fitted is not None:
+            mixing, problems, cost = judge_outside(density, stream, fitted, start, mixing)
+            spent += cost
+    if problems:
+        warn(f"{'There is no bound. ' * problems[0].voids_bound}{problems[0].message}")
+    elif mixing.is_partial:
         warn(f"Interrupted with {mixing.num_unmet} of {num_pairs} pairs unmet: this is partial.")
     elif mixing.frozen_leaves:
         warn(f"There is no bound. {describe_frozen(mixing)}")
@@ -96,7 +117,7 @@ def estimate_mixing(
             f"there is no bound. The acceptance rate was {mixing.acceptance_rate:.2f}; pairs meet "
             "best above 0.9. Raise `max_steps`, lower the step size, or add a preconditioner."
         )
-    return dataclasses.replace(mixing, num_gradients=mixing.num_gradients + plan.num_gradients)
+    return dataclasses.replace(mixing, num_gradients=mixing.num_gradients + spent)
 
 
 def count_pairs(num_pairs: int | None, epsilon: float) -> int:

@@ -80,6 +80,7 @@ class UnbiasedEstimate:
 
     def __repr__(self) -> str:
         claim = "unbiased" if self.is_unbiased else "NOT unbiased"
+        claim += f", for {self.mixing.about}" if self.mixing.about else ""
         return (
             f"UnbiasedEstimate(mean={self.mean}, standard_error={self.standard_error}; {claim}; "
             f"{self.mixing.num_pairs} pairs, lag {self.lag}, steps {self.burn_in} to "

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, Literal, Var
 
 from makla_jax.base.jaxprs import classic_scans
@@ -38,6 +39,19 @@ def require_gradient(terms: Terms, position: Tree) -> None:
             f"({type(error).__name__}: {error}). Give the parameter in question a fixed value, "
             "or supply the derivative with `jax.custom_jvp`."
         ) from error
+
+
+def refuse_gradient(position: Tree, message: str) -> Tree:
+    """The position itself. Differentiating through this raises a `ModelError`."""
+
+    def refuse(primals: Tree, tangents: Tree) -> Tree:
+        if not all(isinstance(each, SymbolicZero) for each in jax.tree.leaves(tangents)):
+            raise ModelError(message)
+        return primals[0], tangents[0]
+
+    identity = jax.custom_jvp(lambda position: position)
+    identity.defjvp(refuse, symbolic_zeros=True)
+    return identity(position)
 
 
 def _failure(traced: ClosedJaxpr, leaves: list[jax.Array]) -> Exception | None:

@@ -1,5 +1,6 @@
 """What the adapters share to turn prior draws and a user's `initial_values` into positions."""
 
+import math
 from collections.abc import Callable, Mapping
 
 import jax
@@ -29,7 +30,8 @@ def place_values(
 ) -> Position:
     """The position at which some sites have `values`, in the model's own terms.
 
-    The other sites stay at `origin`, unless they must move for a support to hold a value.
+    The other sites stay at `origin`, unless they must move for a support to hold a value. Values
+    with leading axes give a batch of positions with those axes.
 
     Args:
         values: The user's `initial_values`.
@@ -44,40 +46,73 @@ def place_values(
             f"`initial_values` must be a dict from site names to values, not a "
             f"{type(values).__name__}. The latent sites are {quoted(shapes)}."
         )
-    if unknown := [name for name in values if name not in shapes]:
+    checked = {
+        name: _as_site_value(name, x, shapes[name]) for name, x in values.items() if name in shapes
+    }
+    batch = _batch_shape(checked, shapes)
+    # A sampler's draws come with the deterministic sites, which follow from the latent ones.
+    is_whole_draws = bool(batch) and len(checked) == len(shapes)
+    if (unknown := [name for name in values if name not in shapes]) and not is_whole_draws:
         raise ValueError(
             f"`initial_values` names {quoted(unknown)}, but the sites that are sampled are "
             f"{quoted(shapes)}. Observed, deterministic and summed-out sites take no start."
         )
-    checked = {name: _as_site_value(name, values[name], shapes[name]) for name in values}
-    compiled = jax.jit(invert)
-    rng = np.random.default_rng(0)
+    count = math.prod(batch)
+    rows = {
+        name: np.broadcast_to(x, (*batch, *shapes[name])).reshape(count, *shapes[name])
+        for name, x in checked.items()
+    }
+    compiled = jax.jit(jax.vmap(invert, in_axes=(0, None), axis_size=count))
+    found = {name: np.empty((count, *x.shape), x.dtype) for name, x in origin.items()}
+    is_missing, rng = np.ones(count, bool), np.random.default_rng(0)
     fewest: list[str] = []
-    for radius in (0.0, *_SEARCH_RADII):
+    for radius in (0.0, *(_SEARCH_RADII if len(checked) < len(shapes) else ())):
         position = {
             name: (x + rng.uniform(-radius, radius, np.shape(x))).astype(np.result_type(x))
             for name, x in origin.items()
         }
-        placed = jax.device_get(compiled(checked, position))
-        unusable = [name for name, free in placed.items() if not np.isfinite(free).all()]
+        placed = jax.device_get(compiled(rows, position))
+        for name, x in position.items():
+            found[name][is_missing] = placed[name][is_missing] if name in placed else x
+        is_outside = {
+            name: is_missing & ~np.isfinite(free).all(axis=tuple(range(1, free.ndim)))
+            for name, free in placed.items()
+        }
+        unusable = [name for name, flags in is_outside.items() if flags.any()]
         if not unusable:
-            return {name: np.asarray(placed.get(name, x), x.dtype) for name, x in position.items()}
+            return {name: x.reshape(batch + x.shape[1:]) for name, x in found.items()}
+        is_missing = np.any(list(is_outside.values()), axis=0)
         fewest = min(fewest or unusable, unusable, key=len)
+    subject = (
+        f"{is_missing.sum():,} of the {count:,} draws put" if batch else "`initial_values` puts"
+    )
     raise ValueError(
-        f"`initial_values` puts {quoted(fewest)} outside its distribution's support, or on its "
+        f"{subject} {quoted(fewest)} outside its distribution's support, or on its "
         "edge. Give a value strictly inside it, in the model's own terms (`initial_position` is "
         "the argument for unconstrained values). If other sites set that support, give them too."
     )
 
 
+def _batch_shape(values: Position, shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
+    """The leading axes that the values share. A value with none is the same in the whole batch."""
+    batches = {name: x.shape[: x.ndim - len(shapes[name])] for name, x in values.items()}
+    if len(distinct := set(batches.values()) - {()}) > 1:
+        raise ValueError(
+            f"The sites of a batch must have the same leading axes, but have {batches}. The "
+            f"sites' own shapes are {dict(shapes)}."
+        )
+    return distinct.pop() if distinct else ()
+
+
 def _as_site_value(name: str, value: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+    """One value of a site, or a batch of them along leading axes."""
     array = np.asarray(None)
     value = as_array(list(value) if isinstance(value, tuple) else value)
     if not isinstance(value, list):
         array = np.asarray(value)
     if array.dtype.kind not in "biuf" or not np.isfinite(array).all():
         raise ValueError(f"`initial_values` must give {name!r} finite numbers, not {value!r}.")
-    if array.shape != tuple(shape):
+    if array.shape[max(array.ndim - len(shape), 0) :] != tuple(shape):
         raise ValueError(
             f"`initial_values` gives {name!r} the shape {array.shape}, but the site has the shape "
             f"{tuple(shape)}."

@@ -202,7 +202,11 @@ def _named(results: Any) -> list[tuple[str, Any]]:
 
 
 def _mixings(results: Any) -> list[tuple[str, Mixing]]:
-    return [(label, x.mixing if isinstance(x, Result) else x) for label, x in _named(results)]
+    named = [(label, x.mixing if isinstance(x, Result) else x) for label, x in _named(results)]
+    return [
+        (f"{label or 'outside step'} + tiny move" if mixing.about else label, mixing)
+        for label, mixing in named
+    ]
 
 
 def _noted(label: str, count: int, note: str) -> str:

@@ -32,13 +32,16 @@ class Target:
             The search for modes starts some of its scouts there.
         unconstrain: From values of some latent sites, by name and in the model's own terms, to a
             whole position. It serves `initial_values`, and raises a `ValueError` that names a
-            site whose value is unusable.
+            site whose value is unusable. An adapter's also takes a batch, such as another sampler's
+            draws, and returns positions with the same leading axes.
         constant_data: The model's other data, such as its predictors, by name.
         finish_arviz: From the object that `Result.to_arviz` has built to the one that it returns.
         is_counted: For an observed site with a mask, a boolean array that broadcasts to its
             pointwise log likelihood. ArviZ is given only the entries that are true.
         dtype: `"float32"` or `"float64"`: calls then run the model in that precision, whatever
             mode JAX is in. Its functions must work in both. `None` follows JAX.
+        improper_priors: The latent sites whose priors are known not to integrate to 1. With any,
+            `log_evidence` is not reliable.
     """
 
     logdensity_fn: LogDensity
@@ -55,6 +58,7 @@ class Target:
     finish_arviz: Callable[[Any], Any] | None = None
     is_counted: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     dtype: DTypeLike | None = None
+    improper_priors: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         if self.dtype is not None:

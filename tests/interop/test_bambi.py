@@ -11,6 +11,7 @@ from packaging.version import Version
 from scipy import stats
 
 import makla_jax as mj
+from makla_jax.targets.values import position_from_values
 from tests.interop.helpers import at, result_at
 
 bmb = pytest.importorskip("bambi")
@@ -80,7 +81,9 @@ def test_a_start_is_in_the_terms_of_the_draws():
     assert position["Intercept"] == pytest.approx(28)
     assert at(target.constrain, position)["Intercept"] == pytest.approx(4)
     with pytest.raises(ValueError, match="'Intercept' the shape"):
-        target.unconstrain({"Intercept": [4.0, 4.0]})
+        position_from_values(target, {"Intercept": [4.0, 4.0]})
+    batch = target.unconstrain({"Intercept": [[1.0, 4.0]], "x": [[0.0, 2.0]]})
+    assert batch["Intercept"][0] == pytest.approx([1.0, 28.0])
 
 
 def test_a_bambi_model_is_needed():

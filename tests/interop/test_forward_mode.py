@@ -57,7 +57,7 @@ def test_with_no_derivative_at_all_the_error_is_jaxs_own_or_names_the_site():
     with pytest.raises(ValueError, match="callbacks do not support JVP"):
         evaluator(opaque, Layout.of(np.ones(2)))(np.ones(2))
     with pytest.raises(ValueError, match="differentiate the log probability of 'black box'"):
-        mj.from_numpyro(model)
+        mj.sample(0, mj.from_numpyro(model))
 
 
 @pytest.mark.slow

@@ -75,6 +75,18 @@ def test_an_unusable_value_is_named(target, given, message):
         target.unconstrain(given)
 
 
+def test_a_batch_comes_back_from_its_positions(target):
+    given = {
+        "top": [2.0, 9.0],
+        "below": [1.0, 8.0],
+        "angle": [-3.0, 2.0],
+        "share": np.eye(3)[:2] * 0.7 + 0.1,
+    }
+    sites = at(jax.vmap(target.constrain), target.unconstrain(given))
+    for name, value in given.items():
+        np.testing.assert_allclose(sites[name], value)
+
+
 def test_models_in_threads_keep_their_own_data_and_precision():
     def build(observed):
         with pm.Model() as model:

@@ -11,6 +11,7 @@ from scipy import stats
 from tensorflow_probability.substrates.jax import distributions as tfd
 
 import makla_jax as mj
+from makla_jax.targets.values import position_from_values
 from tests.interop.helpers import at
 
 F = np.float64
@@ -95,7 +96,27 @@ def test_values_come_back_from_their_position(make, values):
 )
 def test_unusable_values_name_their_site(make, values, message):
     with pytest.raises(ValueError, match=message):
-        make().unconstrain(values)
+        position_from_values(make(), values)
+
+
+@both
+def test_a_batch_comes_back_from_its_positions(make):
+    target, rng = make(), np.random.default_rng(0)
+    top = rng.uniform(1, 9, (2, 5))
+    values = {"top": top, "below": top * rng.uniform(size=(2, 5))}
+    constrain = jax.vmap(jax.vmap(target.constrain))
+    for given in (values, {"below": values["below"]}, {**values, "top": 10.0}):
+        sites = at(constrain, target.unconstrain(given))
+        for name, value in given.items():
+            np.testing.assert_allclose(sites[name], np.broadcast_to(value, (2, 5)))
+    assert target.unconstrain({**values, "derived": top}).keys() == values.keys()
+    with pytest.raises(ValueError, match="names 'blow'"):
+        target.unconstrain({"top": top, "blow": top})
+    with pytest.raises(ValueError, match="same leading axes"):
+        target.unconstrain({**values, "top": top[0]})
+    values["below"][1, 2] = 20
+    with pytest.raises(ValueError, match="1 of the 10 draws put 'below' outside"):
+        target.unconstrain(values)
 
 
 @pytest.mark.parametrize("library", ["numpyro", "tfp"])

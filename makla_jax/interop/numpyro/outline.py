@@ -38,6 +38,8 @@ class Outline:
         observed: Each observed site's value, which is `None` if the model computes it.
         masked: The observed sites that have a mask or a scale.
         unchecked: The observed sites whose support can be checked only at run time.
+        improper: The latent sites whose prior is flat or masked, and so does not integrate to 1.
+        gradient_error: Why the density has no gradient, if it calls outside JAX.
     """
 
     shapes: dict[str, Shape] = dataclasses.field(default_factory=dict)
@@ -51,6 +53,8 @@ class Outline:
     observed: dict[str, np.ndarray | None] = dataclasses.field(default_factory=dict)
     masked: list[str] = dataclasses.field(default_factory=list)
     unchecked: list[str] = dataclasses.field(default_factory=list)
+    improper: list[str] = dataclasses.field(default_factory=list)
+    gradient_error: str = ""
 
     def origin(self) -> Position:
         dtype = jax.dtypes.canonicalize_dtype(float)
@@ -153,6 +157,10 @@ def _read_latent(outline: Outline, name: str, trace: Trace) -> None:
     if is_unwrapped or isinstance(support, type(dist.constraints.circular)):
         outline.angles[name] = stem if is_unwrapped else name
         outline.free_shapes[name] = (*shape, 2)
+    # `obs_mask` masks the latent values that it does not use, and they get a normal density.
+    is_masked = runs.is_masked(site["fn"]) and not name.endswith("_unobserved")
+    if (is_flat or is_masked) and not is_unwrapped:
+        outline.improper.append(name)
 
 
 def _at_origin(site: Site) -> jax.Array | None:

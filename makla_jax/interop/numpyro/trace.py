@@ -14,8 +14,8 @@ from numpyro.infer import util
 from makla_jax.base.derivatives.rewriting import with_derivatives
 from makla_jax.base.optional import load_adapter
 from makla_jax.interop import sites
-from makla_jax.interop.arguments import BoundModel, bind
-from makla_jax.interop.derivatives import require_gradient
+from makla_jax.interop.arguments import BoundModel, ModelError, bind
+from makla_jax.interop.derivatives import refuse_gradient, require_gradient
 from makla_jax.interop.fixed import FixedValues
 from makla_jax.interop.numpyro import runs, starts
 from makla_jax.interop.numpyro.outline import Outline, read_outline
@@ -38,7 +38,13 @@ def build_target(
 
     origin = outline.origin()
     sites.require_coordinates(origin)
-    require_gradient(functools.partial(_terms, outline, bound), origin)
+    try:
+        require_gradient(functools.partial(_terms, outline, bound), origin)
+    except ModelError as error:
+        if "callbacks do not support JVP" not in str(error):
+            raise
+        # A likelihood from outside JAX is no mistake until a kernel asks for its gradient.
+        outline.gradient_error = f"{error} `random_walk` needs no gradient."
     observed: Mapping[str, Any] = outline.observed
     if any(value is None for value in observed.values()):
         # The model computes them, as in `obs=jnp.log(y)`. Those that move with it are not data.
@@ -55,6 +61,7 @@ def build_target(
         draw_prior=over_data(starts.draw_prior),
         unconstrain=functools.partial(starts.unconstrain, outline, bound),
         is_counted=is_counted if outline.masked else {},
+        improper_priors=tuple(outline.improper),
     )
 
 
@@ -85,6 +92,8 @@ def enumeration() -> ModuleType:
 
 
 def _log_density(outline: Outline, model: BoundModel, position: Position) -> jax.Array:
+    if outline.gradient_error:
+        position = refuse_gradient(position, outline.gradient_error)
     free, angles, value = outline.split_angles(position)
     placed = handlers.substitute(Deterministic(model), data=angles)
     if outline.discrete:

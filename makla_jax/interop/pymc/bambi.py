@@ -94,7 +94,8 @@ class _BambiTerms:
         assert target.unconstrain is not None
         self._constrain, self._unconstrain = target.constrain, target.unconstrain
         self._centrings = _centrings(model)
-        shapes = jax.eval_shape(self._constrain, target.initial_position)
+        self._shapes = shapes = jax.eval_shape(self._constrain, target.initial_position)
+        self._first_ndim = jax.tree.leaves(target.initial_position)[0].ndim
         # Bambi's predictions rely on this order of axes, with the groups last.
         order = sorted(model.backend.model.coords, key=lambda axis: axis.endswith("__factor_dim"))
         self._given_dims = target.dims
@@ -122,13 +123,16 @@ class _BambiTerms:
         if not centrings:
             return self._unconstrain(given)
         # The prior of an intercept, and so its support, is that of the centred one.
-        intercepts = {centring.intercept for centring in centrings}
-        centred = {name: value for name, value in given.items() if name not in intercepts}
-        values = jax.jit(self._constrain)(self._unconstrain(centred))
-        for centring in centrings:
-            name = centring.intercept
-            intercept = _as_site_value(name, given[name], values[name].shape)
-            centred[name] = intercept + centring.shift(values)
+        slopes = {name: given[name] for x in centrings for name in x.slopes if name in given}
+        position, centred = self._unconstrain(slopes), dict(given)
+
+        def shifts(position: Tree) -> dict[str, jax.Array]:
+            return {x.intercept: x.shift(self._constrain(position)) for x in centrings}
+
+        for _ in range(jax.tree.leaves(position)[0].ndim - self._first_ndim):
+            shifts = jax.vmap(shifts)
+        for name, shift in jax.jit(shifts)(position).items():
+            centred[name] = _as_site_value(name, given[name], self._shapes[name].shape) + shift
         return self._unconstrain(centred)
 
 

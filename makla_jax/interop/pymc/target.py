@@ -18,6 +18,7 @@ from makla_jax.interop import sites
 from makla_jax.interop.arguments import ModelError
 from makla_jax.interop.derivatives import require_gradient
 from makla_jax.interop.pymc.angles import Angles
+from makla_jax.interop.pymc.improper import improper_priors
 from makla_jax.interop.pymc.prior import Prior
 from makla_jax.interop.pymc.snapshot import Snapshot, using_pytensor
 from makla_jax.interop.pymc.starts import Starts
@@ -78,6 +79,7 @@ def _translate(model: pymc.Model, dtype: DTypeLike | None, unreported: Collectio
         draw_prior=Prior(snapshot, start, angles),
         unconstrain=Starts(snapshot, start, angles, shapes, log_probs),
         dtype=dtype,
+        improper_priors=improper_priors(snapshot),
     )
 
 
