@@ -26,13 +26,13 @@ def assemble(
     measured: Measured,
     drawn: Drawn,
     problems: tuple[Problem, ...],
-    num_check_gradients: int,
+    num_gradients: int,
 ) -> Result:
-    """The result of a call, but for its times."""
+    """The result of a call, but for its times. `num_gradients` were spent after the warm-up."""
     draws, totals = drawn.draws, drawn.totals
-    num_steps = draws.logdensity.size * schedule.thin
+    num_steps = draws.logdensity.size * drawn.thin
     sampling = num_steps * measured.mixing.gradients_per_step
-    spent = measured.num_gradients + drawn.num_gradients + num_check_gradients
+    spent = warm.pilot.num_gradients + num_gradients
     return Result(
         draws=constrained,
         mixing=measured.mixing,
@@ -45,7 +45,7 @@ def assemble(
         confidence=CONFIDENCE,
         mixing_time=measured.mixing_time,
         burn_in=measured.burn_in,
-        thin=schedule.thin,
+        thin=drawn.thin,
         tuning=warm.tuning,
         sample_stats=sample_stats(draws),
         acceptance_rate=float(totals.counts.acceptance_rate.mean() / max(totals.num_steps, 1)),

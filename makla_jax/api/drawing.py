@@ -20,6 +20,8 @@ from makla_jax.kernels.base import Kernel
 from makla_jax.warmup.ensemble import picks
 from makla_jax.warmup.warm_up import WarmUp
 
+_MOST_SPARE_SLOTS = 256
+
 
 class Measured(NamedTuple):
     """What the pairs certify, and chains that are ready to draw.
@@ -31,7 +33,6 @@ class Measured(NamedTuple):
         stages: The chains.
         skipped: The draws in `stages` that each chain discards.
         num_unsettled: The draws in `stages` that the pilot's slowest meeting would discard.
-        num_gradients: All that were spent, those on the draws in `stages` included.
     """
 
     mixing: Mixing
@@ -40,23 +41,43 @@ class Measured(NamedTuple):
     stages: Stages
     skipped: np.ndarray
     num_unsettled: int
-    num_gradients: int
 
 
 class Drawn(NamedTuple):
-    """The draws, sums over steps in equilibrium, and the gradients that `draw` itself spent."""
+    """The draws, the steps between them, and sums over the steps in equilibrium."""
 
     draws: Draws
+    thin: int
     totals: Totals
-    num_gradients: int
 
 
 def measure(
     chains: ChainRunner, stream: Stream, kernel: Kernel, warm: WarmUp, schedule: Schedule
 ) -> Measured:
     """Run the pairs, and find each drawing chain's burn-in."""
+    _announce(chains, kernel, _steps_in_all(warm.pilot, schedule))
     run = _with_lagged_chains if schedule.reuses_lagged_chains else _with_fresh_chains
     return run(chains, stream, kernel, warm, schedule)
+
+
+def _steps_in_all(pilot: Mixing, schedule: Schedule) -> float:
+    """About how many steps the pairs and the draws will take, summed over their chains."""
+    drawing = schedule.num_chains * schedule.num_steps
+    if pilot.num_unmet:
+        return drawing + schedule.num_chains * schedule.burn_in_without_bound
+    pairs = schedule.num_pairs * (schedule.lag + 2 * pilot.meeting_times.mean())
+    shared = min(schedule.num_chains, schedule.num_pairs) * min(schedule.lag, schedule.num_steps)
+    return drawing + pairs - shared * schedule.reuses_lagged_chains
+
+
+def _announce(chains: ChainRunner, kernel: Kernel, num_steps: float) -> None:
+    num_gradients = round(num_steps * kernel.gradients_per_step)
+    chains.monitor.progress.plan(num_gradients, lambda: chains.density.num_gradients)
+
+
+def _room_for(schedule: Schedule) -> int:
+    """Slots for the draws and a burn-in, in a number that seldom depends on the seed."""
+    return schedule.most_draws + min(schedule.most_draws, _MOST_SPARE_SLOTS)
 
 
 def _with_lagged_chains(
@@ -66,9 +87,9 @@ def _with_lagged_chains(
     stream, starts, coupling = stream.child("lagged"), picks(warm.state), couple(kernel)
     num_pairs, thin = schedule.num_pairs, schedule.thin
     count, unsettled = max(num_pairs, schedule.num_chains), schedule.settling // thin
-    stages = Stages(chains, kernel, starts(stream.child("first"), count), thin)
-    stages.advance(stream.child("settling"), unsettled, "mixing: lag")
-    stages.advance(stream.child("lag"), schedule.lag // thin - unsettled, "mixing: lag")
+    stages = Stages(chains, kernel, starts(stream.child("first"), count), thin, _room_for(schedule))
+    stages.advance(stream.child("settling"), unsettled, "burn-in")
+    stages.advance(stream.child("lag"), schedule.lag // thin - unsettled, "sampling")
     first, ahead = take_rows(stages.state, slice(num_pairs)), stages.totals()
     run = PairRunner(chains.density, coupling, chains.monitor).run(
         stream.child("pairs"),
@@ -77,28 +98,30 @@ def _with_lagged_chains(
         schedule.max_steps,
         phase="mixing",
     )
-    alone = Totals(ahead.num_steps, take_rows(ahead.counts, slice(num_pairs)), None)
+    alone = ahead._replace(counts=take_rows(ahead.counts, slice(num_pairs)))
     mixing = summarize(
         chains.density.layout, run, coupling, first, alone, schedule.lag, schedule.max_steps
     )
     mixing = _with_pilot(mixing, warm, chains)
     stages.keep_chains(schedule.num_chains)
 
+    if mixing.is_partial:
+        # There is no bound, so the draws are those that the pilot suggests, or the later half.
+        num_skipped = min(unsettled, stages.num_draws // 2)
+        skipped = np.full(schedule.num_chains, num_skipped)
+        return Measured(mixing, None, num_skipped * thin, stages, skipped, 0)
     burn_ins = burn_ins_from_other_pairs(mixing, schedule.epsilon, CONFIDENCE)
-    unpaired = (count - num_pairs) * ahead.num_steps * kernel.gradients_per_step
     if burn_ins is not None and mixing.meeting_times.max() > burn_ins.min() + schedule.lag:
         # A chain's limit assumes that no pair outlasts its burn-in by the lag, and its own did.
-        fresh = _burn_in_afresh(chains, stream, kernel, warm, schedule, mixing)
-        return fresh._replace(num_gradients=fresh.num_gradients + unpaired)
+        return _burn_in_afresh(chains, stream, kernel, warm, schedule, mixing)
     mixing_time = None if burn_ins is None else int(burn_ins.max())
     burn_in = schedule.burn_in_without_bound if mixing_time is None else mixing_time
-    # A chain that was in no pair may take the longest, which then owes nothing to its path.
+    # A chain that was in no pair may take the longest, which is independent of its own draws.
     each = np.full(count, burn_in)
     if burn_ins is not None:
         each[:num_pairs] = burn_ins
     skipped = -(-each[: schedule.num_chains] // thin)
-    spent = mixing.num_gradients + unpaired
-    return Measured(mixing, mixing_time, burn_in, stages, skipped, unsettled, spent)
+    return Measured(mixing, mixing_time, burn_in, stages, skipped, unsettled)
 
 
 def _with_fresh_chains(
@@ -132,10 +155,9 @@ def _burn_in_afresh(
     burn_in = schedule.burn_in_without_bound if mixing_time is None else mixing_time
     state = starts(stream.child("starts"), count)
     burnt = chains.run(stream.child("burn-in"), kernel, state, burn_in, phase="burn-in", stays=True)
-    stages = Stages(chains, kernel, burnt.state, schedule.thin)
-    spent = mixing.num_gradients + count * burnt.num_steps * kernel.gradients_per_step
+    stages = Stages(chains, kernel, burnt.state, schedule.thin, _room_for(schedule))
     skipped = np.zeros(count, int)
-    return Measured(mixing, mixing_time, burnt.num_steps, stages, skipped, 0, spent)
+    return Measured(mixing, mixing_time, burnt.num_steps, stages, skipped, 0)
 
 
 def _with_pilot(mixing: Mixing, warm: WarmUp, chains: ChainRunner) -> Mixing:
@@ -151,28 +173,37 @@ def draw(stream: Stream, measured: Measured, schedule: Schedule) -> Drawn:
 
     The length is judged on the draws after the pilot's burn-in, which no meeting time influences.
     """
-    stages, unsettled = measured.stages, measured.num_unsettled
-    monitor, num_before, index = stages.chains.monitor, stages.num_draws, 0
+    stages, skipped, unsettled = measured.stages, measured.skipped, measured.num_unsettled
+    monitor, most, index = stages.chains.monitor, schedule.most_draws, 0
 
     def run_until(total: int) -> None:
         nonlocal index
         source = stream.child("sampling").child(index) if index else stream.child("sampling")
-        stages.advance(source, max(total - stages.num_draws, 0), "sampling")
-        index += 1
+        num_draws, index = max(total - stages.num_draws, 0), index + 1
+        _announce(stages.chains, stages.kernel, schedule.num_chains * num_draws * stages.thin)
+        stages.advance(source, num_draws, "sampling")
 
-    count = min(max(schedule.fewest_draws, stages.num_draws - unsettled), schedule.most_draws)
+    def may_thin() -> bool:
+        return 2 * stages.thin <= schedule.most_thin and not monitor.is_interrupted
+
+    count = min(max(schedule.fewest_draws, stages.num_draws - unsettled), most)
     run_until(unsettled + count)
-    while count < schedule.most_draws and not monitor.is_interrupted:
-        needed = min(draws_needed(stages.positions(unsettled, count)), schedule.most_draws)
+    while (count < most or may_thin()) and not monitor.is_interrupted:
+        needed = draws_needed(stages.positions, unsettled, count)
         if needed == count:
             break
-        count = needed
+        while needed > most and may_thin():
+            if stages.num_draws % 2:
+                run_until(stages.num_draws + 1)
+                continue
+            stages.double_thin()
+            skipped, unsettled, needed = -(-skipped // 2), -(-unsettled // 2), -(-needed // 2)
+        count = min(needed, most)
         run_until(unsettled + count)
-    longest = int(measured.skipped.max())
+    longest = int(skipped.max())
     if longest + count > stages.num_draws:
         run_until(longest + count)
 
-    count = 0 if measured.mixing.is_partial else int(np.clip(stages.num_draws - longest, 0, count))
-    num_steps = (stages.num_draws - num_before) * stages.thin
-    spent = schedule.num_chains * num_steps * stages.kernel.gradients_per_step
-    return Drawn(*stages.collect(measured.skipped, count, 1 if unsettled else 0), spent)
+    count = int(np.clip(stages.num_draws - longest, 0, count))
+    draws, totals = stages.collect(skipped, count, 1 if measured.num_unsettled else 0)
+    return Drawn(draws, stages.thin, totals)

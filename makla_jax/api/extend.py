@@ -105,12 +105,16 @@ def extend(
                     draws,
                     result.thin,
                     totals,
+                    result.epsilon,
                 )
                 problems = find_problems(evidence, problems)
             added = sites.constrain(density.executor, new.position)
             modes = describe_modes(sites, density.executor, result.tuning, draws.position)
         if call.is_interrupted:
-            problems = (interrupted(draws.position.shape[1]), *problems)
+            problems = (
+                interrupted(draws.position.shape[1], not result.mixing.is_partial),
+                *problems,
+            )
 
     for problem in problems:
         warn(problem.message)

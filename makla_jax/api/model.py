@@ -8,7 +8,7 @@ import numpy as np
 
 from makla_jax.base.pytrees import Layout
 from makla_jax.base.types import Devices, LogDensity, Tree
-from makla_jax.engine.density import BatchedDensity
+from makla_jax.engine.density import LANES, BatchedDensity
 from makla_jax.engine.starts import Initial, read_initial, split_state
 from makla_jax.kernels.density import as_pytree
 from makla_jax.report.names import outline
@@ -56,8 +56,8 @@ def read_model(
 def open_density(
     target: Target, layout: Layout, num_chains: int, devices: Devices
 ) -> BatchedDensity:
-    """The density, in blocks that suit the warm-up's chains as well as the many that follow."""
-    return BatchedDensity(target.logdensity_fn, layout, num_chains, devices, MOST_CHAINS // 2)
+    """The density, for a call with many phases, of which the last has `num_chains` chains."""
+    return BatchedDensity(target.logdensity_fn, layout, max(num_chains, LANES), devices, num_chains)
 
 
 def read_warm_start(result: Result | None, layout: Layout) -> WarmStart | None:

@@ -5,7 +5,7 @@ import numpy as np
 from makla_jax.api.sites import Sites
 from makla_jax.base.pytrees import take
 from makla_jax.engine.executor import Executor
-from makla_jax.kernels.jumps import Jumps
+from makla_jax.kernels.charts import locate
 from makla_jax.report.fields import Mode
 from makla_jax.warmup.tuning import Tuning
 
@@ -19,9 +19,7 @@ def describe_modes(
     """The modes that hold some of the flat (chain, draw, coordinate) positions, largest first."""
     if not positions.size:
         return ()
-    labels = np.zeros(positions.shape[:2], int)
-    if isinstance(tuning.transform, Jumps):
-        labels = tuning.transform.locate(positions)
+    labels = locate(tuning.charts, positions)
     counts = np.bincount(labels.ravel())
     order = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
     medians = []

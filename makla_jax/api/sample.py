@@ -1,8 +1,12 @@
 """`sample`: warm up, measure the mixing time, discard that many steps, and draw."""
 
 import dataclasses
+import math
+import time
 from collections.abc import Mapping, Sequence
 from typing import Any
+
+import jax
 
 from makla_jax.api import first_format
 from makla_jax.api.assembly import assemble, stopped_in_warm_up
@@ -22,7 +26,6 @@ from makla_jax.engine.chains import recording_runner
 from makla_jax.engine.density import BatchedDensity, require_room_for_chains
 from makla_jax.engine.precision import in_model_precision
 from makla_jax.kernels.integrators import INTEGRATORS
-from makla_jax.kernels.jumps import Jumps
 from makla_jax.report.result import Result
 from makla_jax.targets.target import Target
 from makla_jax.warmup.ensemble import MOST_CHAINS
@@ -48,6 +51,7 @@ def sample(
     sites: Sequence[str] | None = None,
     num_pairs: int | None = None,
     max_steps: int = 10_000,
+    max_seconds: float | None = None,
     integrator: str | None = None,
     initial_step_size: float | None = None,
     devices: Devices = None,
@@ -58,7 +62,8 @@ def sample(
     """Draw from a model, with a measured bound on the draws' distance from the target.
 
     If there is no bound it still returns the draws, and gives a `ConvergenceWarning` with the
-    likely cause. Ctrl-C returns what is finished, with `is_partial` set.
+    likely cause. Ctrl-C returns the draws made so far, with `is_partial` set, and with a bound only
+    if the pairs had finished.
 
     Args:
         rng_key: A JAX key or an integer seed.
@@ -77,11 +82,13 @@ def sample(
             tuning and its draws, and the bound is measured afresh.
         reparameterize: Whether the warm-up tries to learn a change of variables. By default it
             does where the target looks far from normal.
-        thin: The steps from one draw to the next. By default 1, unless `num_draws` is left open
-            too and the chains are slow.
+        thin: The steps from one draw to the next. By default 1; or if `num_draws` is left open
+            too, enough that about 16,000 draws at most are kept.
         sites: The names of a `Target`'s sites to keep. By default, all.
         num_pairs: The pairs that measure the mixing time. By default, enough for `epsilon`.
         max_steps: The coupled steps after which a pair is given up.
+        max_seconds: Stop after about this long, as Ctrl-C would. Compiling and the final checks
+            are not cut short, and a call that is stopped in its warm-up has no draws.
         integrator: As for `makla`. By default `"rotation"`.
         initial_step_size: Where the warm-up's step sizes start. By default, from the gradient.
         devices: As for `run_chains`.
@@ -96,6 +103,7 @@ def sample(
         ((256, 100, 3), True)
     """
     stream = Stream.from_key(rng_key).child("sample")
+    deadline = _read_deadline(max_seconds)
     target, initial = read_model(logdensity_fn, initial_position, initial_values)
     wishes = Wishes(
         check_count("num_chains", num_chains),
@@ -125,12 +133,12 @@ def sample(
     culprit = "num_chains" if most_chains == wishes.num_chains else culprit
     require_room_for_chains(initial.layout, most_chains, culprit)
     kept = Sites(target, initial.layout, sites, wishes.num_chains, wishes.num_draws)
-    request = request._replace(times_draws=wishes.needs_timing(kept.most_by_default()))
 
     with (
-        open_density(target, initial.layout, most_chains, devices) as density,
-        Call(progress) as call,
+        open_density(target, initial.layout, wishes.num_chains, devices) as density,
+        Call(progress, deadline) as call,
     ):
+        density.executor.watch = call.watch
         settings = wishes._asdict() | {
             "initial_position": lambda: (initial.is_random, initial.draw(density, stream, 64)),
             "initial_values": initial.is_exact or None,
@@ -150,6 +158,17 @@ def sample(
     return dataclasses.replace(result, seconds=dict.fromkeys(_PHASES, 0.0) | call.seconds)
 
 
+def _read_deadline(max_seconds: float | None) -> float:
+    if max_seconds is None or max_seconds == math.inf:
+        return math.inf
+    if jax.process_count() > 1:
+        raise ValueError(
+            "`max_seconds` needs a single process, since several would not stop at the same step. "
+            "Leave it out, and give a `checkpoint` instead."
+        )
+    return time.monotonic() + check_positive("max_seconds", max_seconds)
+
+
 def _run(
     density: BatchedDensity,
     call: Call,
@@ -166,26 +185,27 @@ def _run(
         source = stream.child("warmup")
         warm = call.once("warm-up", lambda monitor: warm_up(density, monitor, source, request))
     if warm is None:
-        return stopped_in_warm_up(sites, request, wishes, interrupted(0), density.num_gradients)
+        return stopped_in_warm_up(
+            sites, request, wishes, interrupted(0, False), density.num_gradients
+        )
     sites.prepare(executor)
 
     # From here on the kernel, the starts and the schedule are frozen.
     kernel = warm.tuning.kernel(density.traced)
     chains = recording_runner(density, call, kernel)
     size = layout.dimension * layout.dtype.itemsize
-    has_jumps = isinstance(warm.tuning.transform, Jumps)
-    schedule = make_schedule(
-        warm.pilot, wishes, sites.most_by_default(), size, has_jumps, warm.autocorrelation_time
-    )
+    most_draws = sites.most_by_default(wishes.thin is not None)
+    schedule = make_schedule(warm.pilot, wishes, most_draws, size, len(warm.tuning.charts) > 1)
     schedule = call.checkpoint.results.setdefault("schedule", schedule)
+    spent_before = density.num_gradients
     with call.timed("mixing", executor):
         measured = measure(chains, stream, kernel, warm, schedule)
 
     with call.timed("sampling", executor):
         drawn = draw(stream, measured, schedule)
-        num_draws, spent = drawn.draws.position.shape[1], density.num_gradients
+        num_draws, has_pairs = drawn.draws.position.shape[1], not measured.mixing.is_partial
         problems = warm.problems + too_few_pairs(schedule.num_pairs, schedule.epsilon, CONFIDENCE)
-        if num_draws:
+        if num_draws and has_pairs:
             evidence = Evidence(
                 chains,
                 stream.child("checks"),
@@ -194,13 +214,14 @@ def _run(
                 warm.for_checks(density, measured.mixing),
                 measured.mixing,
                 drawn.draws,
-                schedule.thin,
+                drawn.thin,
                 drawn.totals,
+                schedule.epsilon,
             )
             problems = find_problems(evidence, problems)
         draws = sites.constrain(executor, drawn.draws.position)
         modes = describe_modes(sites, executor, warm.tuning, drawn.draws.position)
     if call.is_interrupted:
-        problems = (interrupted(num_draws), *problems)
-    spent = density.num_gradients - spent
+        problems = (interrupted(num_draws, has_pairs), *problems)
+    spent = density.num_gradients - spent_before
     return assemble(sites, draws, modes, warm, schedule, measured, drawn, problems, spent)

@@ -13,20 +13,21 @@ from makla_jax.io.registry import saved_as
 
 CONFIDENCE = 0.95
 
-# The lag is between these multiples of the pilot's slowest meeting. The longer it is, the more
+# The lag is at least this multiple of the pilot's slowest meeting. The longer it is, the more
 # surely it outlasts the meetings of the real run, which has more pairs.
-_SHORTEST_LAG, _LONGEST_LAG = 3, 5
+_SHORTEST_LAG = 3
+# Chains draw during the lag, so it lasts as long as they would run anyway, up to a multiple of
+# that meeting. The first figure is for few chains, when most pairs' first chains draw nothing.
+# Beyond the second a longer lag adds nothing, and a call that is stopped would lose its bound.
+_LONGEST_COSTLY_LAG, _LONGEST_LAG = 5, 20
 # When meetings take a step or two, no multiple of the slowest is a safe margin.
 _FEWEST_LAG_STEPS = 32
 # With jumps most pairs meet at once, but one at the border of two modes may take this long.
 _FEWEST_LAG_STEPS_WITH_JUMPS = 64
 # The checks need this many draws of a chain to see whether it moves.
 _FEWEST_DRAWS = 20
-# The default thinning leaves room for a run this many times as long as the pilot suggests.
-_ROOM_FOR_SLOW_DRAWS = 2.5
-# If memory holds fewer draws than this in all, such wide gaps would lengthen the run. The warm-up
-# then measures the autocorrelation time, which needs less room.
-_FEW_DRAWS, _ROOM_FOR_TIMED_DRAWS = 10 * EFFECTIVE_DRAWS, 1.5
+# An effective draw usually takes less than this share of a mean meeting time.
+_STEPS_PER_MEETING_STEP = 0.5
 # The default length stops at this many steps, summed over the chains.
 _MOST_STEPS = 2_000_000
 # Draws with no bound serve to find the cause, and are not worth many gradients.
@@ -52,6 +53,8 @@ class Schedule:
         most_draws: Between the two, the effective size decides.
         reuses_lagged_chains: Whether the first chains of the pairs go on to make the draws.
         burn_in_without_bound: The steps to discard if the pairs certify none.
+        most_thin: `thin` is doubled, up to this, while `most_draws` have too small a size.
+        num_steps: The steps that each chain is expected to take, for the progress bar.
     """
 
     num_chains: int
@@ -65,6 +68,8 @@ class Schedule:
     most_draws: int
     reuses_lagged_chains: bool
     burn_in_without_bound: int
+    most_thin: int = 1
+    num_steps: int = 0
 
 
 class Wishes(NamedTuple):
@@ -85,11 +90,6 @@ class Wishes(NamedTuple):
         """On an accelerator, lanes that would be idle run more pairs."""
         return self._replace(num_pairs=self.num_pairs or max(self.count_pairs(), LANES))
 
-    def needs_timing(self, most_draws: int) -> bool:
-        """Whether the default thinning should rest on a measured autocorrelation time."""
-        is_open = self.num_draws is None and self.thin is None
-        return is_open and self.num_chains * most_draws < _FEW_DRAWS
-
 
 def make_schedule(
     pilot: Mixing,
@@ -97,7 +97,6 @@ def make_schedule(
     most_draws: int,
     bytes_per_position: int,
     has_jumps: bool = False,
-    autocorrelation_time: float | None = None,
 ) -> Schedule:
     """Fill in what the user left open. `most_draws` is the most that a default may keep."""
     num_chains, num_draws, thin, _, epsilon, max_steps = wishes
@@ -107,9 +106,7 @@ def make_schedule(
     lag = max(
         _SHORTEST_LAG * slowest, _FEWEST_LAG_STEPS_WITH_JUMPS if has_jumps else _FEWEST_LAG_STEPS
     )
-    # Each chain's steps for the default effective size. A meeting time is a cautious stand-in.
-    steps_per_draw = autocorrelation_time or met.sum() / max(len(met), 1)
-    num_steps = math.ceil(EFFECTIVE_DRAWS * steps_per_draw / num_chains)
+    most_thin = 1
     if num_draws is not None:
         fewest_draws, most_draws, thin = num_draws, num_draws, thin or 1
         num_steps = num_draws * thin
@@ -118,16 +115,18 @@ def make_schedule(
         thin = thin or math.ceil(num_steps / most_draws)
         fewest_draws = most_draws = min(math.ceil(num_steps / thin), most_draws)
     else:
-        longest = _ROOM_FOR_SLOW_DRAWS * max(num_steps, lag)
-        if autocorrelation_time is not None:
-            longest = max(_ROOM_FOR_TIMED_DRAWS * num_steps, lag - slowest)
-        thin = thin or math.ceil(min(longest, _MOST_STEPS / num_chains) / most_draws)
+        num_steps = math.ceil(EFFECTIVE_DRAWS * _STEPS_PER_MEETING_STEP * met.mean() / num_chains)
+        if thin is None:
+            most_thin = _MOST_STEPS // (num_chains * most_draws)
+            thin = math.ceil(
+                max(min(num_steps, _MOST_STEPS / num_chains), lag - slowest) / most_draws
+            )
         fewest_draws = min(max(math.ceil(EFFECTIVE_DRAWS / num_chains), _FEWEST_DRAWS), most_draws)
         most_draws = max(min(most_draws, _MOST_STEPS // (num_chains * thin)), fewest_draws)
 
-    # Reused chains draw during the lag, so it may last about as long as they will run anyway.
     settling = thin * math.ceil(slowest / thin)
-    longer_lag = max(lag, min(slowest + num_steps, _LONGEST_LAG * slowest), settling + 1)
+    longest = slowest * (_LONGEST_LAG if 2 * num_chains > num_pairs else _LONGEST_COSTLY_LAG)
+    longer_lag = max(lag, min(settling + num_steps, longest), settling + 1)
     longer_lag = thin * math.ceil(longer_lag / thin)
     num_stored = max(num_chains, num_pairs) * longer_lag // thin + num_chains * fewest_draws
     reuses = (
@@ -148,4 +147,6 @@ def make_schedule(
         most_draws=most_draws,
         reuses_lagged_chains=reuses,
         burn_in_without_bound=min(max(lag, max_steps // 10), _LONGEST_BURN_IN_WITHOUT_BOUND),
+        most_thin=most_thin,
+        num_steps=settling + num_steps,
     )

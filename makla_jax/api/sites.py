@@ -12,8 +12,9 @@ from makla_jax.engine.executor import Executor
 from makla_jax.engine.tracing import flat_example, trace
 from makla_jax.targets.target import Target
 
-# By default a call keeps no more than this many draws in all, and no more than this many bytes.
-_DEFAULT_DRAWS = 128_000
+# By default a call keeps no more draws in all than four times the effective size that it aims for,
+# and no more than this many bytes. A user's own `thin` may need more draws for that size.
+_DEFAULT_DRAWS, _DRAWS_WITH_GIVEN_THIN = 16_000, 128_000
 _DEFAULT_BYTES = 1e9
 _BYTES_OF_STATS = 40
 
@@ -58,9 +59,10 @@ class Sites:
             "Lower `num_chains` or `num_draws` (and raise `thin`), or keep fewer `sites`.",
         )
 
-    def most_by_default(self) -> int:
+    def most_by_default(self, is_thin_given: bool = True) -> int:
         """The most draws of each chain that a call keeps unasked."""
-        in_all = min(_DEFAULT_DRAWS, _DEFAULT_BYTES / self._bytes_per_draw)
+        most = _DRAWS_WITH_GIVEN_THIN if is_thin_given else _DEFAULT_DRAWS
+        in_all = min(most, _DEFAULT_BYTES / self._bytes_per_draw)
         return max(int(in_all / self._num_chains), 1)
 
     def prepare(self, executor: Executor) -> None:

@@ -29,12 +29,20 @@ def array_module(*arrays: Any) -> Any:
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
-def select(condition: Any, chosen: T, otherwise: T) -> T:
-    """`jnp.where` on every leaf, with `condition` along the leading axes."""
+def inner(left: Any, right: Any) -> Any:
+    """The inner product along the last axis."""
+    if array_module(left, right) is np:
+        return np.einsum("...i,...i->...", left, right)
+    return jnp.sum(left * right, axis=-1)
 
-    def where(left: jax.Array, right: jax.Array) -> jax.Array:
-        trailing = (1,) * (jnp.ndim(left) - jnp.ndim(condition))
-        return jnp.where(jnp.reshape(condition, jnp.shape(condition) + trailing), left, right)
+
+def select(condition: Any, chosen: T, otherwise: T) -> T:
+    """`where` on every leaf, with `condition` along the leading axes."""
+
+    def where(left: Any, right: Any) -> Any:
+        xp = array_module(condition, left, right)
+        trailing = (1,) * (np.ndim(left) - np.ndim(condition))
+        return xp.where(xp.reshape(condition, np.shape(condition) + trailing), left, right)
 
     return jax.tree.map(where, chosen, otherwise)
 

@@ -26,6 +26,7 @@ class Evidence(NamedTuple):
         draws: At least one for each chain.
         thin: The steps between them.
         totals: Sums over the chains' steps in equilibrium.
+        epsilon: The distance that the bound claims. A fault matters if it holds a part of that.
     """
 
     chains: ChainRunner
@@ -37,6 +38,7 @@ class Evidence(NamedTuple):
     draws: Draws
     thin: int
     totals: Totals
+    epsilon: float = 0.01
 
     @property
     def density(self) -> BatchedDensity:

@@ -30,6 +30,9 @@ def unmet_pairs(evidence: Evidence) -> Problem | None:
         return Problem("frozen", f"There is no bound. {describe_frozen(mixing)}", True)
     if not mixing.num_unmet:
         return None
+    if mixing.is_partial:
+        message = "There is no bound, since the call was stopped before its pairs had finished."
+        return Problem("unmet", f"{message} Repeat it, with its `checkpoint` if it had one.", True)
     message = (
         f"There is no bound: {mixing.num_unmet} of {mixing.num_pairs} pairs had not met after "
         f"{mixing.max_steps:,} steps, so the draws may be far from the target. "

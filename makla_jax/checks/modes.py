@@ -5,10 +5,10 @@ from scipy.special import softmax
 
 from makla_jax.base.problems import Problem
 from makla_jax.checks.evidence import Evidence
-from makla_jax.kernels.jumps import Jumps
+from makla_jax.kernels.charts import locate
 
-# A mode with less of the draws than this is small beside the usual `epsilon`.
-_LEAST_SHARE = 0.005
+# A mode matters if its share of the draws is this part of `epsilon`.
+_PART_OF_EPSILON = 0.5
 # Chains that meet would leave a mode many times over in this many mean meeting times.
 _ENOUGH_MEETING_TIMES = 100
 # A mode that the warm-up gave this weight should get at least this fraction of it in the draws.
@@ -17,17 +17,17 @@ _MOST_DRAWS = 64
 
 
 def closed_modes(evidence: Evidence) -> Problem | None:
-    jumps = evidence.tuning.transform
-    if not isinstance(jumps, Jumps):
+    charts = evidence.tuning.charts
+    if len(charts) == 1:
         return None
     positions, spacing = evidence.spaced_positions(_MOST_DRAWS)
-    labels, count = jumps.locate(positions), len(jumps.charts)
+    labels, count = locate(charts, positions), len(charts)
     visits = np.bincount(labels.ravel(), minlength=count)
     before, after = labels[:, :-1], labels[:, 1:]
     entries, exits = (
         np.bincount(each[before != after], minlength=count) for each in (after, before)
     )
-    weights = softmax([chart.log_weight for chart in jumps.charts])
+    weights = softmax([chart.log_weight for chart in charts])
 
     if evidence.mixing.num_unmet:
         # There is no bound in any case, so this only names the cause.
@@ -36,7 +36,8 @@ def closed_modes(evidence: Evidence) -> Problem | None:
         enough = _ENOUGH_MEETING_TIMES * (evidence.mixing.meeting_times.mean() + spacing)
         is_watched = np.bincount(before.ravel(), minlength=count) * spacing > enough
         # Nobody need leave a mode that holds all but a sliver of the mass.
-        is_shared = np.minimum(visits, labels.size - visits) > _LEAST_SHARE * labels.size
+        least = _PART_OF_EPSILON * evidence.epsilon * labels.size
+        is_shared = np.minimum(visits, labels.size - visits) > least
         is_closed = is_watched & is_shared & (entries * exits == 0)
         is_missed = (weights > _CLEAR_WEIGHT) & (visits < _LEAST_FRACTION * weights * labels.size)
         is_closed |= is_missed & (weights * labels.size * spacing > enough)

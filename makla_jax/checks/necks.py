@@ -19,12 +19,12 @@ from makla_jax.checks.evidence import Evidence
 from makla_jax.engine.chains import ChainRunner, recording_runner
 from makla_jax.engine.starts import are_usable, refresh_velocities
 from makla_jax.kernels.base import State
-from makla_jax.kernels.jumps import Jumps
+from makla_jax.kernels.charts import locate
 from makla_jax.kernels.kinetic import KineticLangevin, makla
 from makla_jax.kernels.preconditioners import Dense, Diagonal, LowRank, Preconditioner
 
-# The bound is void if the draws surely lack this much mass: half the usual `epsilon`.
-_MOST_MISSING = 0.005
+# The bound is void if the draws surely lack this part of `epsilon`.
+_MOST_MISSING = 0.5
 _STANDARD_ERRORS = 3.0
 # A tail is probed if steps from this share of the draws, the outermost, are accepted at less than
 # this fraction of the usual rate. Only the worst few tails are.
@@ -38,8 +38,9 @@ _OUTER_LEVEL, _INNER_LEVEL = 0.08, 0.16
 _FEWEST_DRAWS = 1000
 # That density is known only to a few percent, and so is the draws' share of a tail.
 _CAUTION = 0.88
-# Rungs are this many standard deviations apart. The ladder ends where the density is slight.
-_SPACING, _MOST_RUNGS, _SLIGHT_MASS = 0.4, 12, 1e-3
+# Rungs are this many standard deviations apart. The ladder ends at one that holds less than this
+# part of `epsilon`.
+_SPACING, _MOST_RUNGS, _SLIGHT_MASS = 0.4, 12, 0.1
 _NUM_CHAINS = 64
 # On each rung, chains adapt their own step sizes over some windows, and then measure.
 _WINDOW, _NUM_WINDOWS, _NUM_MEASURING_STEPS = 8, 3, 48
@@ -70,10 +71,10 @@ class _Mode(NamedTuple):
 
 
 def unentered_neck(evidence: Evidence) -> Problem | None:
-    if evidence.mixing.num_unmet or evidence.chains.monitor.is_interrupted:
+    if evidence.mixing.num_unmet:
         return None
     positions, acceptance = _flat_draws(evidence)
-    labels = _locate(evidence, positions)
+    labels = locate(evidence.tuning.charts, positions)
     counts = np.bincount(labels)
     for label in np.argsort(-counts)[:_MOST_MODES].tolist():
         if counts[label] < _FEWEST_DRAWS:
@@ -82,7 +83,7 @@ def unentered_neck(evidence: Evidence) -> Problem | None:
         for index, tail in enumerate(stiff_tails(*take((positions, acceptance), mode.is_own))):
             with np.errstate(all="ignore"):
                 for mass, seen in _probe(evidence, stream.child(index), mode, tail):
-                    if mass - seen > _MOST_MISSING:
+                    if mass - seen > _MOST_MISSING * evidence.epsilon:
                         return _problem(evidence, tail, mass, seen)
     return None
 
@@ -133,7 +134,7 @@ def _probe(
             return
         slopes.append(gradients @ direction)
         # Where the ladder leads into another mode, that mode's draws show the mass.
-        is_counted |= np.isin(mode.labels, _locate(evidence, points))
+        is_counted |= np.isin(mode.labels, locate(evidence.tuning.charts, points))
         if rung < 2:
             continue
         # Each chain has its own integral, so their spread gives the error.
@@ -146,7 +147,7 @@ def _probe(
         seen = np.mean(is_beyond & is_counted[:, None], axis=0)
         worst = np.argmax(masses - seen)
         yield masses[worst], seen[worst]
-        if not spacing * heights[-1] > _SLIGHT_MASS:
+        if not spacing * heights[-1] > _SLIGHT_MASS * evidence.epsilon:
             return
 
 
@@ -188,17 +189,11 @@ def _hold(preconditioner: Preconditioner, tail: Tail) -> tuple[Preconditioner, n
 
 def _whitening(evidence: Evidence, mode: _Mode) -> Preconditioner:
     """A linear whitening of the mode, in the user's coordinates."""
-    jumps = evidence.tuning.transform
-    if not isinstance(jumps, Jumps) or mode.label == 0:
+    if mode.label == 0:
         return evidence.tuning.preconditioner
-    if (chart := jumps.charts[mode.label]).map is None:
+    if (chart := evidence.tuning.charts[mode.label]).map is None:
         return chart.preconditioner
     return Diagonal(mode.positions[mode.is_own].std(axis=0, dtype=np.float64))
-
-
-def _locate(evidence: Evidence, positions: np.ndarray) -> np.ndarray:
-    jumps = evidence.tuning.transform
-    return jumps.locate(positions) if isinstance(jumps, Jumps) else np.zeros(len(positions), int)
 
 
 def _flat_draws(evidence: Evidence) -> tuple[np.ndarray, np.ndarray]:

@@ -32,7 +32,12 @@ def find_problems(evidence: Evidence, known: Iterable[Problem] = ()) -> tuple[Pr
     return tuple(problems)
 
 
-def interrupted(num_draws: int) -> Problem:
-    """Draws that Ctrl-C cut short are checked like any. With none, no check backs a bound."""
+def interrupted(num_draws: int, has_pairs: bool) -> Problem:
+    """Draws that were cut short are checked like any. With none, no check backs a bound."""
     message = f"Interrupted: the result is partial, with {num_draws:,} draws from each chain."
-    return Problem("interrupted", message, voids_bound=not num_draws)
+    if not has_pairs:
+        message += (
+            " The pairs had not finished, so there is no bound. Allow more time; with a "
+            "`checkpoint`, the same call goes on from here once its warm-up has finished."
+        )
+    return Problem("interrupted", message, voids_bound=not (num_draws and has_pairs))

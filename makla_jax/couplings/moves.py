@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from makla_jax.base.pytrees import select
+from makla_jax.base.pytrees import array_module, select
 from makla_jax.base.types import Tree
 from makla_jax.couplings.base import Choice, Pair
 from makla_jax.kernels.base import Kernel, Landing
@@ -28,12 +28,11 @@ def shift_or_reflect(
     return jnp.where(is_usable, normal + multiple * shift, normal), is_usable & is_shifted
 
 
-def shift_multiple(
-    overlap: jax.Array, energy: Any, uniform: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+def shift_multiple(overlap: Any, energy: Any, uniform: Any) -> tuple[Any, Any]:
     """The c for which a + cδ is that coupling, from ⟨a, δ⟩ and |δ|²; and whether it shifts."""
-    is_shifted = jnp.log(uniform) <= -overlap - energy / 2
-    return jnp.where(is_shifted, 1, -2 * overlap / energy), is_shifted
+    xp = array_module(overlap, energy, uniform)
+    is_shifted = xp.log(uniform) <= -overlap - energy / 2
+    return xp.where(is_shifted, 1, -2 * overlap / energy), is_shifted
 
 
 def try_landing(

@@ -1,6 +1,7 @@
 """What belongs to one call and not to its model: progress, clock, interrupts and checkpoint."""
 
 import contextlib
+import math
 import signal
 import threading
 import time
@@ -34,12 +35,14 @@ class Call(Monitor):
     """A call that can return a partial result. Within its `with` block it catches Ctrl-C.
 
     Attributes:
-        is_interrupted: Set by Ctrl-C. From then on every loop returns what it has.
+        is_interrupted: Set by Ctrl-C or the deadline. From then on every loop returns what it has.
+        deadline: The time, by `time.monotonic`, at which `watch` stops the call as Ctrl-C would.
         seconds: The time spent in each timed phase, and apart from those on `"compile"`.
     """
 
-    def __init__(self, progress: bool | None = None) -> None:
+    def __init__(self, progress: bool | None = None, deadline: float = math.inf) -> None:
         super().__init__(Progress(progress))
+        self.deadline = deadline
         self.seconds = {"compile": 0.0}
         self._is_stoppable = False
 
@@ -65,6 +68,11 @@ class Call(Monitor):
         if self._is_stoppable or self.is_interrupted:
             raise KeyboardInterrupt
         self.is_interrupted = True
+
+    def watch(self) -> None:
+        """Stop a loop that has passed the deadline. The work between loops is left to finish."""
+        if self._is_stoppable and time.monotonic() > self.deadline:
+            raise KeyboardInterrupt
 
     @contextlib.contextmanager
     def _stoppable(self) -> Iterator[None]:

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from makla_jax.base.pytrees import pytree_dataclass, select, static
+from makla_jax.base.pytrees import array_module, pytree_dataclass, select, static
 from makla_jax.base.types import Array, Count, Tree
 from makla_jax.engine.loops import repeat_while
 from makla_jax.engine.noise import Clock, draw_noise
-from makla_jax.kernels.base import Kernel, Noise, State
+from makla_jax.kernels.base import Info, Kernel, Noise, State
 
 # The fields of `Trace` that are one number a step.
 STATISTICS = ("logdensity", "acceptance_rate", "energy_error", "num_divergent")
@@ -26,6 +26,15 @@ class Counts(NamedTuple):
     num_divergent: Any
     num_non_finite: Any
     num_stuck: Any
+
+    @classmethod
+    def of_step(cls, info: Info, streak: Any) -> tuple[Any, Any]:
+        """One step's counts, stacked along a last axis, and the runs of rejections after it."""
+        xp = array_module(info.is_accepted)
+        streak = xp.where(info.is_accepted, 0, xp.minimum(streak + 1, STUCK_AFTER))
+        is_non_finite = info.energy_error == np.inf
+        events = cls(info.acceptance_rate, info.is_divergent, is_non_finite, streak == STUCK_AFTER)
+        return xp.stack(events, axis=1), streak
 
 
 class ChainBatch(NamedTuple):
@@ -64,6 +73,13 @@ class ChainChunk:
     capacity: int = static()
     burst: int = static()
 
+    def record(self, state: State, *numbers: Array) -> dict[str, Any]:
+        """One step's `fields`, from its state and the rest of its `STATISTICS`."""
+        kept = {name: getattr(state, name) for name in self.fields if name not in STATISTICS}
+        if set(self.fields) & set(STATISTICS):
+            kept["statistics"] = array_module(*numbers).stack([state.logdensity, *numbers], axis=1)
+        return kept
+
 
 @pytree_dataclass
 class GradientSum:
@@ -96,15 +112,6 @@ def chain_program(chunk: ChainChunk, batch: ChainBatch) -> tuple[State, Any, Any
         )
         return kernel.transition(state, noise)
 
-    def rows(
-        state: State, acceptance_rate: Array, energy_error: Array, num_divergent: Array
-    ) -> Any:
-        kept = {name: getattr(state, name) for name in chunk.fields if name not in STATISTICS}
-        if set(chunk.fields) & set(STATISTICS):
-            numbers = [state.logdensity, acceptance_rate, energy_error, num_divergent]
-            kept["statistics"] = jnp.stack(numbers, axis=1)
-        return kept
-
     def turn(carry: Tree) -> Any:
         index, trace, before = carry
         state, counts, total, streak = before
@@ -113,12 +120,8 @@ def chain_program(chunk: ChainChunk, batch: ChainBatch) -> tuple[State, Any, Any
         state, info = jax.vmap(step, in_axes=(0, 0, 0, 0, None))(
             batch.settings, state, *noise, is_first_chunk & (index == 0)
         )
-        streak = jnp.where(info.is_accepted, 0, jnp.minimum(streak + 1, STUCK_AFTER))
-        is_non_finite = info.energy_error == jnp.inf
-        events = Counts(
-            info.acceptance_rate, info.is_divergent, is_non_finite, streak == STUCK_AFTER
-        )
-        counts += jnp.stack(events, axis=1)
+        events, streak = Counts.of_step(info, streak)
+        counts += events
         # Every step is written, over the last one unless that was to be kept.
         slot = jax.lax.div(chunk.phase + index, chunk.thin).astype(jnp.uint32)
         # A burst may run past the end. Those steps change nothing, and go to a spare slot.
@@ -127,7 +130,7 @@ def chain_program(chunk: ChainChunk, batch: ChainBatch) -> tuple[State, Any, Any
         trace = jax.tree.map(
             lambda kept, row: jax.lax.dynamic_update_index_in_dim(kept, row, slot, axis=1),
             trace,
-            rows(state, info.acceptance_rate, info.energy_error, counts[:, 1]),
+            chunk.record(state, info.acceptance_rate, info.energy_error, counts[:, 1]),
         )
         if chunk.accumulator is not None:
             total = jax.vmap(chunk.accumulator)(total, state)
@@ -138,7 +141,7 @@ def chain_program(chunk: ChainChunk, batch: ChainBatch) -> tuple[State, Any, Any
     counts = jnp.zeros((width, len(Counts._fields)), dtype)
     trace = jax.tree.map(
         lambda row: jnp.zeros((width, num_slots, *row.shape[1:]), row.dtype),
-        rows(batch.state, *counts.T[:3]),
+        chunk.record(batch.state, *counts.T[:3]),
     )
     start = (jax.vmap(chunk.kernel.expand)(batch.state), counts, batch.total, batch.streak)
     _, trace, (state, counts, total, streak) = repeat_while(

@@ -7,6 +7,7 @@ import numpy as np
 
 from makla_jax.base.keys import Stream
 from makla_jax.base.types import Tree
+from makla_jax.engine import host_steps
 from makla_jax.engine.call import Monitor
 from makla_jax.engine.chain_program import (
     STATISTICS,
@@ -17,9 +18,11 @@ from makla_jax.engine.chain_program import (
     chain_program,
 )
 from makla_jax.engine.density import BatchedDensity, kernel_settings
+from makla_jax.engine.loops import in_whole_bursts
 from makla_jax.engine.noise import Clock
-from makla_jax.engine.residence import concatenate, is_on_device, portable, to_host
+from makla_jax.engine.residence import is_on_device, portable, to_host
 from makla_jax.engine.starts import draw_velocities
+from makla_jax.engine.store import Store
 from makla_jax.kernels.base import Kernel, State
 
 # The numbers in one field of a chunk's draws, and the most draws: on a CPU and on an accelerator.
@@ -47,6 +50,7 @@ class ChainRun(NamedTuple):
     """How far a run has come.
 
     `total` is its accumulator's sum, and `streak` each chain's latest run of rejections.
+    `num_gradients` includes padding.
     """
 
     num_steps: int
@@ -55,6 +59,7 @@ class ChainRun(NamedTuple):
     counts: Counts
     total: Tree
     streak: Any
+    num_gradients: int = 0
 
 
 class ChainRunner:
@@ -72,6 +77,8 @@ class ChainRunner:
 
     def prepare(self, kernel: Kernel, state: State) -> None:
         """Start compiling for such a kernel and such states."""
+        if host_steps.can_step(self.density, kernel, self.accumulator):
+            return
         kernel, width = kernel_settings(kernel, self.density.layout), self.density.width
         chunk = self.chunk(kernel, Stream(()), 0, 1, 1, self._capacity(width))
         self.density.executor.prepare(chain_program, chunk, self.batch(kernel, state), width)
@@ -89,6 +96,7 @@ class ChainRunner:
         total: Tree = None,
         streak: np.ndarray | None = None,
         stays: bool = False,
+        store: Store | None = None,
     ) -> ChainRun:
         """Take `num_steps` steps from flat states, and keep some fields of every `thin`-th.
 
@@ -105,17 +113,20 @@ class ChainRunner:
             streak: Each chain's latest run of rejections, if this run continues another.
             stays: Whether the results may stay on an accelerator. By default they are in NumPy.
                 It needs a kinetic Langevin kernel.
+            store: Where the kept steps are added, instead of being returned.
         """
         density, num_chains = self.density, len(state.position)
         monitor = Monitor() if phase is None else self.monitor
         kernel, width = kernel_settings(kernel, density.layout), density.width_for(num_chains)
         thin, capacity = thin or num_steps + 1, self._capacity(width)
+        is_on_host = host_steps.can_step(density, kernel, self.accumulator)
+        is_on_host = is_on_host and not host_steps.repays_compiling(kernel, state, num_steps)
         is_resident = density.can_keep(_VECTORS_PER_CHAIN * num_chains)
         stays = stays and is_resident
-        # A checkpoint needs the draws on the host after every chunk.
-        trace_stays = stays and not monitor.checkpoint.is_open
-        trace_stays &= density.can_keep(2 * num_chains * (num_steps // thin))
-        store = _Store(state, keep, 0 if trace_stays else num_steps // thin)
+        kept = store or Store(state, keep, num_steps // thin, False)
+        if store is None and stays and keep and self.can_keep(num_chains, num_steps // thin, phase):
+            kept = Store(state, keep, num_steps // thin, True)
+        num_before = kept.length
 
         def advance(run: ChainRun) -> ChainRun | None:
             done = int(run.num_steps)
@@ -127,35 +138,58 @@ class ChainRunner:
             chunk = self.chunk(kernel, stream, done, length, thin, capacity)
             batch = self.batch(kernel, run.state, run.total)._replace(streak=run.streak)
             done += length
-            trim, goes_on = _Trim(keep, done // thin - first_draw), done < num_steps
-            state, trace, counts, total, streak = density.executor.map(
-                chain_program, chunk, batch, width, trim, stays or (is_resident and goes_on)
-            )
-            density.num_gradients += num_chains * length * kernel.gradients_per_step
-            if not trace_stays:
+            num_draws, goes_on = done // thin - first_draw, done < num_steps
+            trim = _Trim(keep, None if kept.is_resident else num_draws)
+            spent = density.num_gradients
+            if is_on_host:
+                outputs = trim(host_steps.step_chains(density, chunk, batch))
+            else:
+                keeps = stays or (is_resident and goes_on)
+                outputs = density.executor.map(chain_program, chunk, batch, width, trim, keeps)
+                turns = np.full(num_chains, in_whole_bursts(length, density.burst))
+                density.count(turns, width, kernel.gradients_per_step)
+            state, trace, counts, total, streak = outputs
+            spent = int(run.num_gradients) + density.num_gradients - spent
+            if not kept.is_resident:
                 trace = to_host(trace)
             if goes_on:
                 # Waiting for a chunk keeps the progress bar true, and Ctrl-C prompt.
                 counts = to_host(counts)
-            store.add(first_draw, _counted_from_start(trace, run.counts.num_divergent))
+            trace = _counted_from_start(trace, run.counts.num_divergent)
+            kept.write(num_before + first_draw, trace, num_draws)
             counts = _add(counts, run.counts)
             if phase is not None:
                 monitor.progress.report(phase, done, num_steps, **_figures(counts, done))
-            return ChainRun(done, state, store.on_host(done // thin), counts, total, streak)
+            shown = Trace(**kept.on_host(num_before, done // thin))
+            return ChainRun(done, state, shown, counts, total, streak, spent)
 
         total = self._total(state, total)
         counts = Counts(*np.zeros((len(Counts._fields), num_chains)))
         streak = np.zeros(num_chains, np.int32) if streak is None else streak
-        run = ChainRun(0, state, store.on_host(0), counts, total, streak)
-        saved = monitor.checkpoint.restore(stream, run).trace
-        store.add(0, {name: getattr(saved, name) for name in keep})
+        run = ChainRun(0, state, Trace(**kept.on_host(0, 0)), counts, total, streak)
+        saved = monitor.checkpoint.restore(stream, run)
+        if done := int(saved.num_steps):
+            kept.write(
+                num_before, {name: getattr(saved.trace, name) for name in keep}, done // thin
+            )
+            # Format 2 kept no count of gradients.
+            least = num_chains * done * kernel.gradients_per_step
+            density.num_gradients += max(int(saved.num_gradients), least)
         run = monitor.repeat(stream, run, advance)
         run = run if stays else to_host(run)
         num_steps, state = int(run.num_steps), run.state
         if num_steps:
             normal = draw_velocities(density.layout, stream.child("finish"), num_chains)
             state = _finish(state, kernel, normal)
-        return run._replace(num_steps=num_steps, state=state, trace=store.whole(num_steps // thin))
+        kept.length = num_before + num_steps // thin
+        trace = kept.arrays if kept.is_resident else kept.on_host(num_before, num_steps // thin)
+        return run._replace(num_steps=num_steps, state=state, trace=Trace(**trace))
+
+    def can_keep(self, num_chains: int, num_draws: int, phase: str | None) -> bool:
+        """Whether such draws may stay on the devices. A checkpoint needs them after every chunk."""
+        if phase is not None and self.monitor.checkpoint.is_open:
+            return False
+        return self.density.can_keep(num_chains * max(2 * num_draws, _VECTORS_PER_CHAIN))
 
     def _capacity(self, width: int) -> int:
         """The most draws that one chunk keeps."""
@@ -213,7 +247,7 @@ class _Trim:
     """Leaves, of `chain_program`'s trace, only the wanted fields of the finished draws."""
 
     keep: tuple[str, ...]
-    num_draws: int
+    num_draws: int | None
 
     def __call__(self, outputs: Any) -> Any:
         state, trace, *rest = outputs
@@ -222,37 +256,6 @@ class _Trim:
                 zip(STATISTICS, trace["statistics"].transpose(2, 0, 1), strict=True)
             )
         return state, {name: trace[name][:, : self.num_draws] for name in self.keep}, *rest
-
-
-class _Store:
-    """A run's kept steps: in arrays on the host, or in pieces on the devices."""
-
-    def __init__(self, state: State, keep: tuple[str, ...], num_draws: int) -> None:
-        self._arrays, self._pieces = {}, dict[int, dict[str, Any]]()
-        for name in keep:
-            like = getattr(state, name, None)
-            shape = () if like is None else like.shape[1:]
-            dtype = (state.position if like is None else like).dtype
-            dtype = np.int64 if name == "num_divergent" else dtype
-            self._arrays[name] = np.empty((len(state.position), num_draws, *shape), dtype)
-
-    def add(self, first_draw: int, trace: dict[str, Any]) -> None:
-        if is_on_device(trace):
-            # A chunk that kept nothing is overwritten by the next.
-            self._pieces[first_draw] = trace
-            return
-        for name, rows in trace.items():
-            self._arrays[name][:, first_draw : first_draw + rows.shape[1]] = rows
-
-    def on_host(self, num_draws: int) -> Trace:
-        return Trace(**{name: array[:, :num_draws] for name, array in self._arrays.items()})
-
-    def whole(self, num_draws: int) -> Trace:
-        # Ctrl-C may have come between a chunk and the count of its steps.
-        pieces = [piece for first, piece in self._pieces.items() if first < num_draws]
-        if not pieces:
-            return self.on_host(num_draws)
-        return Trace(**(pieces[0] if len(pieces) == 1 else concatenate(pieces, 1)))
 
 
 def _figures(counts: Counts, num_steps: int) -> dict[str, Any]:

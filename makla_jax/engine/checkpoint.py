@@ -100,9 +100,12 @@ class Checkpoint:
         saved = self.runs.get(stream.name, self.unnamed_fields(stream))
         if saved is None:
             return initial
-        if isinstance(saved, dict):
-            saved = [saved.get(name, default) for name, default in _named(initial).items()]
-        return jax.tree.unflatten(jax.tree.structure(initial), saved)
+        # A field that a later release added keeps its initial value.
+        defaults = _named(initial)
+        if not isinstance(saved, dict):
+            saved = dict(zip(defaults, saved, strict=False))
+        fields = [saved.get(name, default) for name, default in defaults.items()]
+        return jax.tree.unflatten(jax.tree.structure(initial), fields)
 
     def unnamed_fields(self, stream: Stream) -> Fields | None:
         """The state of a loop as format 1 saved it, if it did."""

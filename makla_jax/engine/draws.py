@@ -3,14 +3,13 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from makla_jax.base.keys import Stream
-from makla_jax.base.pytrees import array_module
 from makla_jax.engine.chain_program import Counts
 from makla_jax.engine.chains import ChainRunner
-from makla_jax.engine.residence import is_on_device, portable, take_rows, to_host
+from makla_jax.engine.residence import portable, take_rows
+from makla_jax.engine.store import Store
 from makla_jax.kernels.base import Kernel, State
 
 
@@ -30,26 +29,38 @@ class Totals(NamedTuple):
     num_steps: int
     counts: Counts
     gradient: np.ndarray | None
+    num_gradients: int = 0
 
 
 class Stages:
     """One set of chains, and every `thin`-th step that they have taken.
 
-    On an accelerator all of it stays there until `collect`, if there is room.
+    On an accelerator all of it stays there until `collect`, if there is room. `capacity` is the
+    number of draws to make room for at first.
     """
 
-    def __init__(self, chains: ChainRunner, kernel: Kernel, state: State, thin: int) -> None:
+    def __init__(
+        self, chains: ChainRunner, kernel: Kernel, state: State, thin: int, capacity: int = 0
+    ) -> None:
         self.chains, self.kernel, self.state, self.thin = chains, kernel, state, thin
-        self._traces: list[Draws] = []
-        self._totals: list[Totals] = []
         self._streak = np.zeros(len(state.position), np.int32)
+        self._store = Store(state, Draws._fields, capacity, self._can_keep(capacity))
+        self._totals: list[Totals] = []
+        self._stage_of_draw = np.zeros(0, int)
 
     @property
     def num_draws(self) -> int:
-        return sum(trace.position.shape[1] for trace in self._traces)
+        return self._store.length
+
+    @property
+    def positions(self) -> Any:
+        """As (chain, slot, coordinate), wherever they lie. Slots beyond `num_draws` are spare."""
+        return self._store.arrays["position"]
 
     def advance(self, stream: Stream, num_draws: int, phase: str) -> None:
         """Take that many more draws, or fewer if Ctrl-C stops the call."""
+        capacity = max(self._store.capacity, self.num_draws + num_draws)
+        self._store.reserve(capacity, self._can_keep(capacity))
         run = self.chains.run(
             stream,
             self.kernel,
@@ -60,72 +71,56 @@ class Stages:
             keep=Draws._fields,
             streak=self._streak,
             stays=True,
+            store=self._store,
         )
         self.state, self._streak = run.state, run.streak
-        self._totals.append(Totals(run.num_steps, run.counts, run.total))
-        trace = Draws(*(getattr(run.trace, name) for name in Draws._fields))
-        if self.num_draws and not trace.position.shape[1]:
-            return
-        self._traces = [each for each in self._traces if each.position.shape[1]]
-        self._traces.append(trace._replace(num_divergent=_increments(trace.num_divergent)))
-        is_resident = all(map(is_on_device, self._traces))
-        if not (is_resident and self.chains.density.can_keep(len(self._streak) * self.num_draws)):
-            self._traces = to_host(self._traces)
+        new = np.full(run.num_steps // self.thin, len(self._totals))
+        self._stage_of_draw = np.append(self._stage_of_draw, new)
+        self._totals.append(Totals(run.num_steps, run.counts, run.total, int(run.num_gradients)))
 
     def keep_chains(self, count: int) -> None:
         """Go on with only the first `count` chains."""
-        sums = [each[1:] for each in self._totals]
-        self.state, self._streak, self._traces, sums = take_rows(
-            (self.state, self._streak, self._traces, sums), slice(count)
-        )
-        self._totals = [Totals(old[0], *new) for old, new in zip(self._totals, sums, strict=True)]
+        self._store.keep_chains(count)
+        self.state, self._streak = take_rows((self.state, self._streak), slice(count))
+        self._totals = [
+            Totals(each.num_steps, *take_rows(each[1:3], slice(count)), each.num_gradients)
+            for each in self._totals
+        ]
+
+    def double_thin(self) -> None:
+        """Drop every other draw. Their number must be even, so that the last one stays."""
+        self._store.keep_slots(np.arange(1, self.num_draws, 2))
+        self._stage_of_draw, self.thin = self._stage_of_draw[1::2], 2 * self.thin
 
     def totals(self, first_stage: int = 0) -> Totals:
         """The sums from that stage on, wherever they lie."""
-        stages = self._totals[first_stage:]
-        return Totals(sum(each.num_steps for each in stages), *_sum([each[1:] for each in stages]))
-
-    def positions(self, skipped: int, count: int) -> Any:
-        """`count` positions of each chain after the first `skipped`, wherever they lie."""
-        pieces = [trace.position for trace in self._traces]
-        return _window(pieces, np.full(len(self._streak), skipped), count)
+        total, *later = self._totals[first_stage:]
+        for each in filter(lambda each: each.num_steps, later):
+            sums = _add(each[1:3], total[1:3])
+            total = Totals(total[0] + each[0], *sums, total.num_gradients + each.num_gradients)
+        return total
 
     def collect(
         self, skipped: np.ndarray | int, count: int, first_stage: int = 0
     ) -> tuple[Draws, Totals]:
         """In NumPy: `count` draws of each chain after its own `skipped`, and the `totals`."""
-        skipped = np.broadcast_to(skipped, len(self._streak))
-        fields = (_window(list(each), skipped, count) for each in zip(*self._traces, strict=True))
-        draws, totals = to_host((Draws(*fields), self.totals(first_stage)))
-        return draws._replace(num_divergent=draws.num_divergent.astype(np.int64)), totals
+        wanted = np.broadcast_to(skipped, len(self._streak))[:, None] + np.arange(count)
+        # The store counts divergences from the start of each stage, so a draw's own count is a
+        # difference from the draw before.
+        with_earlier = np.hstack([wanted[:, :1] - 1, wanted])
+        slots = dict.fromkeys(Draws._fields, wanted) | {"num_divergent": with_earlier.clip(0)}
+        others = self.totals(first_stage), [each.counts.num_divergent for each in self._totals]
+        fields, (totals, by_stage) = self._store.fetch(slots, others)
+        before_stage = (np.cumsum(by_stage, axis=0) - by_stage).T
+        stages = self._stage_of_draw[slots["num_divergent"]]
+        sums = fields["num_divergent"] + np.take_along_axis(before_stage, stages, axis=1)
+        fields["num_divergent"] = np.diff(sums * (with_earlier >= 0), axis=1).astype(np.int64)
+        return Draws(**fields), totals
+
+    def _can_keep(self, num_draws: int) -> bool:
+        return self.chains.can_keep(len(self._streak), num_draws, "sampling")
 
 
 @portable()
-def _increments(counts: Any) -> Any:
-    return array_module(counts).diff(counts, axis=1, prepend=0)
-
-
-@portable()
-def _sum(trees: list[Any]) -> Any:
-    return jax.tree.map(lambda *terms: sum(terms), *trees)
-
-
-@portable(2)
-def _window(pieces: list[Any], skipped: np.ndarray, count: int) -> Any:
-    """From the pieces laid end to end, `count` draws of each chain after its own `skipped`."""
-    if is_on_device(pieces):
-        return jax.vmap(jax.lax.dynamic_slice_in_dim, (0, 0, None))(
-            jnp.concatenate(pieces, axis=1), skipped, count
-        )
-    if len(pieces) == 1 and not skipped.any():
-        return pieces[0][:, :count]
-    # The draws may fill much of the host's memory, so the pieces are not joined first.
-    kept = np.empty((len(skipped), count, *pieces[0].shape[2:]), pieces[0].dtype)
-    for number in np.unique(skipped):
-        rows, start = skipped == number, -number
-        for piece in pieces:
-            first, last = max(start, 0), min(start + piece.shape[1], count)
-            if first < last:
-                kept[rows, first:last] = piece[rows, first - start : last - start]
-            start += piece.shape[1]
-    return kept
+def _add(left: Any, right: Any) -> Any:
+    return jax.tree.map(lambda *terms: sum(terms), left, right)

@@ -7,6 +7,7 @@ so they can be dropped or regrouped at no cost. On an accelerator they may stay 
 
 import collections
 import concurrent.futures
+import functools
 import re
 import threading
 import time
@@ -39,6 +40,8 @@ _programs: collections.OrderedDict[Any, concurrent.futures.Future[Any]] = collec
 _programs_lock = threading.Lock()
 # `apply` keeps each of a batch's arrays within this many numbers, and the batch within these rows.
 _MOST_NUMBERS, _WIDEST_BATCH = 2**20, 8192
+# Even a CPU's narrowest usual block is too wide if one of its arrays would hold more than this.
+_MOST_NUMBERS_IN_BLOCK = 2**25
 # A call holds a few runs at once, and copies them as it joins them, beside a program's own memory.
 _RESIDENT_SHARE = 1 / 32
 
@@ -50,6 +53,7 @@ class Executor:
         is_accelerator: Whether more rows cost no more time, and each visit to the host does.
         memory: The bytes of one device.
         room: The bytes that one run may leave there between programs.
+        watch: Called before each batch of work. It may raise, to stop the call.
     """
 
     def __init__(self, devices: Devices = None) -> None:
@@ -63,6 +67,7 @@ class Executor:
         self._single_pool = concurrent.futures.ThreadPoolExecutor(1)
         self._compilers = concurrent.futures.ThreadPoolExecutor(num_cores())
         self.seconds_compiling = 0.0
+        self.watch: Callable[[], None] = lambda: None
         self._x64 = jax.enable_x64.value
 
     def __enter__(self) -> Self:
@@ -94,6 +99,7 @@ class Executor:
             widest = max(self.memory // (256 * numbers_per_row), 2)
         else:
             widest = min(max(2**17 // numbers_per_row, 16), 256)
+            widest = min(widest, max(_MOST_NUMBERS_IN_BLOCK // numbers_per_row, 1))
         share = -(-num_rows // (self.placement(shared).num_shares * self.num_threads))
         return min(share + share % 2, 1 << (widest.bit_length() - 1))
 
@@ -158,11 +164,12 @@ class Executor:
 
         With `stays`, they are left on the devices instead, if `keeps_rows` allows it.
         """
-        compiled, is_exclusive = self._wait_for(program, shared, rows, width)
+        self.watch()
+        compiled, is_exclusive = self.wait_for(program, shared, rows, width)
         while self.is_accelerator and width > 1 and bytes_needed(compiled) > self.memory / 2:
             # A width comes from a count of the model's arrays, and the compiler knows better.
             width = max(int(width * min(self.memory / 2 / bytes_needed(compiled), 0.5)), 1)
-            compiled, is_exclusive = self._wait_for(program, shared, rows, width)
+            compiled, is_exclusive = self.wait_for(program, shared, rows, width)
         placement, keeps_rows = self.placement(shared), self.keeps_rows(shared)
         rows = rows if keeps_rows else to_host(rows)
         blocks = Blocks(compiled, self.share(shared), rows, width, placement, trim)
@@ -173,7 +180,19 @@ class Executor:
         pool = self._single_pool if is_exclusive or placement.model_mesh else self._pool
         return blocks.run_in_threads(pool)
 
-    def _wait_for(self, program: Program, shared: Tree, rows: Tree, width: int) -> tuple[Any, bool]:
+    def in_threads(self, fn: Callable[[Any], Any], parts: list[Any], is_shared: bool) -> list[Any]:
+        """`fn` of each part: on all the host's cores if the work `is_shared`, and else here."""
+
+        def run(part: Any) -> Any:
+            # The caller's 64-bit mode may be local to its thread.
+            with jax.enable_x64(self._x64), np.errstate(all="ignore"):
+                return fn(part)
+
+        self.watch()
+        return list(self._pool.map(run, parts) if is_shared else map(run, parts))
+
+    def wait_for(self, program: Program, shared: Tree, rows: Tree, width: int) -> tuple[Any, bool]:
+        """The executable, and whether its blocks must run one at a time."""
         compiling, began = self.prepare(program, shared, rows, width), time.perf_counter()
         compiled = compiling.result()
         self.seconds_compiling += time.perf_counter() - began
@@ -191,6 +210,8 @@ def bytes_needed(compiled: Any) -> int:
 
 def _jit(program: Program, placement: Placement) -> Any:
     """The program as it is compiled. Devices that split the rows never wait for each other."""
+    # JAX keeps what it compiled for as long as the function lives, so each program gets its own.
+    program = functools.partial(program)
     if placement.num_shares > 1:
         whole, split = PartitionSpec(), PartitionSpec("rows")
         program = jax.shard_map(
@@ -232,8 +253,13 @@ def _has_failed(future: concurrent.futures.Future[Any]) -> bool:
 
 
 def _compile(lowered: Any, options: dict[str, int] | None) -> tuple[Any, bool]:
-    """The executable, and whether its blocks must run one at a time."""
     # LAPACK and FFT kernels hand work to XLA's own threads and wait for it there. If concurrent
     # blocks put one on every thread, none is left to do the work, and all wait for ever.
     is_exclusive = re.search(r"lapack_|stablehlo\.fft", lowered.as_text()) is not None
-    return lowered.compile(options), is_exclusive
+    try:
+        return lowered.compile(options), is_exclusive
+    except jax.errors.JaxRuntimeError:
+        # XLA refuses an option that it has dropped. Any other error comes again without them.
+        if not options:
+            raise
+        return lowered.compile(), is_exclusive

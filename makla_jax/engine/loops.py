@@ -15,6 +15,11 @@ T = TypeVar("T")
 ACCELERATOR_BURST = 4
 
 
+def in_whole_bursts(num_steps: Any, burst: int) -> Any:
+    """The steps that a loop takes in order to finish that many."""
+    return -(-num_steps // burst) * burst
+
+
 def repeat_while(condition: Callable[[T], Any], step: Callable[[T], T], start: T, burst: int) -> T:
     """`lax.while_loop`. With a `burst` above 1, `step` must be harmless once `condition` fails."""
 

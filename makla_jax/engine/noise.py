@@ -5,20 +5,26 @@ is spelt out because JAX's own lowers to a loop on CPUs, which neither fuses nor
 needs a key split for every chain and step.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jax.typing import DTypeLike
 
+from makla_jax.base.pytrees import array_module
 from makla_jax.base.types import Array
+from makla_jax.engine.residence import own_settings, portable
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_PARITY = np.uint32(0x1BD11BDA)
 # From this many numbers a chain, the coordinates fill vector registers better than the chains do.
 _LONG_ROW = 64
 _VECTOR_LENGTH = 16
+# A tile of this many vectors takes longer to fill than to launch.
+_TILE_ROWS = 4096
 # Indices stay below this, since no host holds four billion chains.
 _NO_CHAIN = np.uint32(2**32 - 1)
 # Mike Giles's single-precision polynomials for erfinv(x) / x, in the centre and in the tails.
@@ -47,8 +53,8 @@ class Clock(NamedTuple):
         return cls(np.asarray(low, np.uint32), np.asarray(high, np.uint32))
 
     def after(self, num_steps: Array) -> "Clock":
-        low = self.low + jnp.asarray(num_steps).astype(jnp.uint32)
-        return Clock(low, self.high + (low < self.low).astype(jnp.uint32))
+        low = self.low + array_module(self.low, num_steps).asarray(num_steps).astype(np.uint32)
+        return Clock(low, self.high + (low < self.low).astype(np.uint32))
 
 
 def draw_noise(
@@ -67,8 +73,7 @@ def draw_noise(
     def fill() -> jax.Array:
         coordinates = jnp.expand_dims(jnp.arange(size, dtype=jnp.uint32), chain_axis)
         key = along_chains(key_data[0] + chains), along_chains(key_data[1] + clock.high)
-        uniform = _to_uniform(threefry(key, (coordinates, along_chains(clock.low))), dtype)
-        return jnp.where(coordinates < num_normals, normal_quantile(uniform), uniform)
+        return _numbers(key, (coordinates, along_chains(clock.low)), num_normals, dtype)
 
     def fill_apart() -> jax.Array:
         # A branch that is always taken stops the CPU compiler from merging this into each of its
@@ -80,8 +85,52 @@ def draw_noise(
     return drawn[:, :num_normals], drawn[:, num_normals : sum(sizes)]
 
 
-def normal_quantile(uniform: jax.Array) -> jax.Array:
+def draw_noise_on_host(
+    key_data: np.ndarray,
+    chains: np.ndarray,
+    clock: Clock,
+    sizes: tuple[int, int],
+    dtype: np.dtype,
+    is_compiled: bool,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers of `draw_noise`, to rounding, for a clock of shape (step, chain).
+
+    The compiled way works on tiles of one shape, so one small program serves every model.
+    """
+    num_normals, size = sizes[0], sum(sizes)
+    words = np.stack(np.broadcast_arrays(key_data[0] + chains, key_data[1] + clock.high, clock.low))
+    if is_compiled:
+        firsts = np.arange(0, size, _VECTOR_LENGTH, dtype=np.uint32)
+        rows = np.stack(np.broadcast_arrays(*words[..., None], firsts)).reshape(4, -1)
+        count, limit = rows.shape[1], np.uint32(num_normals)
+        tiles = np.pad(rows, ((0, 0), (0, -count % _TILE_ROWS))).reshape(4, -1, _TILE_ROWS)
+        with own_settings():
+            drawn = np.concatenate([_tile(each, limit, dtype) for each in tiles.swapaxes(0, 1)])
+        drawn = drawn[:count].reshape(*words.shape[1:], -1)
+    else:
+        first, second, step = words[..., None]
+        counter = np.arange(size, dtype=np.uint32), step
+        drawn = _numbers((first, second), counter, num_normals, dtype)
+    return drawn[..., :num_normals], drawn[..., num_normals:size]
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _tile(rows: jax.Array, num_normals: jax.Array, dtype: np.dtype) -> jax.Array:
+    first, second, step, start = rows[..., None]
+    counter = start + jnp.arange(_VECTOR_LENGTH, dtype=jnp.uint32), step
+    return _numbers((first, second), counter, num_normals, dtype)
+
+
+def _numbers(key: Any, counter: Any, num_normals: Any, dtype: DTypeLike) -> Any:
+    """Normals at the first coordinates, and then uniforms. A counter is (coordinate, step)."""
+    uniform = _to_uniform(threefry(key, counter), dtype)
+    return array_module(uniform).where(counter[0] < num_normals, normal_quantile(uniform), uniform)
+
+
+def normal_quantile(uniform: Any) -> Any:
     """The standard normal's inverse distribution function, to the precision of the dtype."""
+    if isinstance(uniform, np.ndarray):
+        return scipy.special.ndtri(uniform)
     centred = 2 * uniform - 1
     if uniform.dtype != np.float32:
         return 2**0.5 * jax.lax.erf_inv(centred)
@@ -99,7 +148,7 @@ def _to_uniform(bits: tuple[jax.Array, jax.Array], dtype: DTypeLike) -> jax.Arra
     """Midpoints of equal cells: never 0 or 1, and symmetric about a half."""
 
     def top_bits(bits: jax.Array, count: int) -> jax.Array:
-        return (bits >> np.uint32(32 - count)).astype(jnp.int32).astype(dtype)
+        return (bits >> np.uint32(32 - count)).astype(np.int32).astype(dtype)
 
     high, low = bits
     if dtype == np.float32:
@@ -107,14 +156,14 @@ def _to_uniform(bits: tuple[jax.Array, jax.Array], dtype: DTypeLike) -> jax.Arra
     return (top_bits(high, 26) * 2.0**26 + top_bits(low, 26) + 0.5) * 2.0**-52
 
 
-@jax.jit
+@portable()
 def threefry(key: tuple[Any, Any], counter: tuple[Any, Any]) -> tuple[jax.Array, jax.Array]:
     """Two random 32-bit integers for each key and counter."""
     schedule = (key[0], key[1], key[0] ^ key[1] ^ _KEY_PARITY)
     left, right = counter[0] + key[0], counter[1] + key[1]
     for index in range(1, 6):
         for rotation in _ROTATIONS[(index - 1) % 2]:
-            left += right
+            left = left + right
             right = left ^ (right << np.uint32(rotation) | right >> np.uint32(32 - rotation))
         left += schedule[index % 3]
         right += schedule[(index + 1) % 3] + np.uint32(index)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from makla_jax.base.pytrees import pytree_dataclass, select, static, take
 from makla_jax.base.types import Array, Tree
 from makla_jax.couplings.base import Coupling, Pair, PairNoise
+from makla_jax.couplings.landings import are_apart
 from makla_jax.engine.loops import repeat_while
 from makla_jax.engine.noise import Clock, draw_noise
 from makla_jax.kernels.base import Noise, State
@@ -54,12 +55,14 @@ class _Loop(NamedTuple):
     total: Tree
     counts: Any
     distances: Any
+    is_astray: Any
 
 
-def pair_program(chunk: PairChunk, batch: PairBatch) -> tuple[Pair, jax.Array, jax.Array, Any]:
+def pair_program(chunk: PairChunk, batch: PairBatch) -> tuple[Pair, Any, Any, Any, Any]:
     """Advance a block of pairs until each has met or spent its budget.
 
-    Returns the pairs, their stacked `PairCounts`, their distances before each step, and totals.
+    Returns the pairs, their stacked `PairCounts`, their distances before each step, totals, and
+    which pairs were said to meet although their states differed.
     """
     coupling, positions = chunk.coupling, batch.pair.first.position
     (width, dimension), dtype = positions.shape, positions.dtype
@@ -81,9 +84,19 @@ def pair_program(chunk: PairChunk, batch: PairBatch) -> tuple[Pair, jax.Array, j
         choice, is_moving = _choose(coupling, pair, coupling.own_noise(noise), are_running(loop))
 
         def step_both(first: Noise, second: Noise) -> Any:
-            return split(jax.vmap(coupling.kernel.transition)(loop.states, join(first, second)))
+            both = split(jax.vmap(coupling.kernel.transition)(loop.states, join(first, second)))
+            ends.extend(state for state, _ in both)
+            return both
 
+        ends: list[State] = []
         stepped, info = coupling.advance(pair, choice, noise, step_both, jax.vmap)
+        is_meeting = is_moving & stepped.has_met & ~pair.has_met
+        # Meetings are rare, so most steps skip the comparison.
+        is_astray = jax.lax.cond(
+            is_meeting.any(),
+            lambda: loop.is_astray | is_meeting & are_apart(pair[:2], ends),
+            lambda: loop.is_astray,
+        )
 
         distance = jnp.linalg.norm(pair.first.position - pair.second.position, axis=1)
         slot = (jnp.arange(width), jnp.where(is_moving, taken.astype(jnp.int32), LONGEST_CHUNK))
@@ -103,6 +116,7 @@ def pair_program(chunk: PairChunk, batch: PairBatch) -> tuple[Pair, jax.Array, j
             else jax.vmap(chunk.accumulator)(loop.total, stepped),
             loop.counts + is_moving[:, None] * jnp.stack(events, axis=1).astype(dtype),
             loop.distances.at[slot].set(distance, mode="drop", unique_indices=True),
+            is_astray,
         )
         if chunk.accumulator is None and not coupling.has_costly_steps and chunk.burst == 1:
             # Then the pairs that should stand still have met, and nobody looks at them again.
@@ -117,10 +131,12 @@ def pair_program(chunk: PairChunk, batch: PairBatch) -> tuple[Pair, jax.Array, j
         batch.total,
         jnp.zeros((width, len(PairCounts._fields)), dtype),
         jnp.zeros((width, LONGEST_CHUNK), dtype),
+        jnp.zeros(width, bool),
     )
     end = repeat_while(lambda loop: are_running(loop).any(), turn, start, chunk.burst)
     states = split(coupling.kernel.contract(end.states))
-    return Pair(*states, end.has_met, end.memory), end.counts, end.distances, end.total
+    pairs = Pair(*states, end.has_met, end.memory)
+    return pairs, end.counts, end.distances, end.total, end.is_astray
 
 
 def _choose(coupling: Coupling, pair: Pair, noise: PairNoise, is_running: Array) -> Any:

@@ -11,8 +11,12 @@ from makla_jax.base.keys import Stream
 from makla_jax.base.pytrees import take
 from makla_jax.base.types import Tree
 from makla_jax.couplings.base import Coupling, Pair
+from makla_jax.couplings.landings import describe_astray
+from makla_jax.couplings.stepwise import Steered
+from makla_jax.engine import host_steps
 from makla_jax.engine.call import Monitor
 from makla_jax.engine.density import LANES, BatchedDensity, kernel_settings
+from makla_jax.engine.loops import in_whole_bursts
 from makla_jax.engine.noise import Clock
 from makla_jax.engine.pair_program import (
     LONGEST_CHUNK,
@@ -43,6 +47,7 @@ class PairRun(NamedTuple):
         ends: With an accumulator, every pair's first state and total when it stopped; else `None`.
         running: The indices of the pairs that are still running.
         pairs: Those pairs; or all the pairs, while they stay on an accelerator.
+        num_gradients: Those of padding and of waiting lanes included.
     """
 
     counts: PairCounts
@@ -51,6 +56,7 @@ class PairRun(NamedTuple):
     ends: Any
     running: np.ndarray
     pairs: Pair
+    num_gradients: int = 0
 
 
 class PairRunner:
@@ -70,14 +76,19 @@ class PairRunner:
         self.coupling = coupling.replace(kernel=kernel.replace(logdensity_fn=traced))
         workspace = max(coupling.workspace(density.layout.dimension), 1)
         self._widest = max(_MOST_WORKSPACE // workspace, 1)
+        is_steered = type(coupling) is Steered and accumulator is None
+        self._is_on_host = is_steered and host_steps.can_step(density, kernel)
 
     def width_for(self, num_pairs: int) -> int:
         """A CPU's block has room for half as many pairs as chains. An accelerator's holds all."""
         width = self.density.width_for(num_pairs)
-        return min(width if self.density.executor.is_accelerator else width // 2, self._widest)
+        width = width if self.density.executor.is_accelerator else max(width // 2, 1)
+        return min(width, self._widest)
 
     def prepare(self, state: State) -> None:
         """Start compiling for such states."""
+        if self._is_on_host:
+            return
         run = self._begin(state, state, None)
         self.density.executor.prepare(
             pair_program, self.chunk(Stream(())), self.batch(run, 1), self.width_for(1)
@@ -107,15 +118,13 @@ class PairRunner:
             if not stays and _is_whole(run) and len(run.running) < len(run.has_met):
                 run = run._replace(pairs=take(to_host(run.pairs), run.running))
             batch = self.batch(run, max_steps)
-            # A power of 2, so that few lengths are compiled.
-            trim = _Trim(1 << (int(batch.budget.max()) - 1).bit_length())
-            width = self.width_for(len(batch.index))
-            pairs, *sums = density.executor.map(pair_program, chunk, batch, width, trim, stays)
-            sums = to_host([pairs.has_met, *sums])
+            spent = density.num_gradients
+            pairs, (*sums, is_astray) = self._take_chunk(chunk, batch, stays)
+            if is_astray.any():
+                raise ValueError(describe_astray(self.coupling))
             if len(batch.index) > len(run.running):
                 sums = take(sums, run.running)
-            density.num_gradients += count_gradients(PairCounts(*sums[1].T), self.coupling)
-            run = _merge(run, pairs, sums, max_steps)
+            run = _merge(run, pairs, sums, max_steps, density.num_gradients - spent)
             steps = run.counts.num_steps
             self.monitor.progress.report(
                 f"{phase}: pairs met",
@@ -130,7 +139,25 @@ class PairRunner:
 
         if self.accumulator is not None:
             first, second, total = to_host((first, second, total))
-        return self.monitor.repeat(stream, self._begin(first, second, total), advance)
+        run = self._begin(first, second, total)
+        density.num_gradients += int(self.monitor.checkpoint.restore(stream, run).num_gradients)
+        return self.monitor.repeat(stream, run, advance)
+
+    def _take_chunk(self, chunk: PairChunk, batch: PairBatch, stays: bool) -> tuple[Pair, Any]:
+        """The pairs; and in NumPy, whether they have met and `pair_program`'s other outputs."""
+        density, width = self.density, self.width_for(len(batch.index))
+        if self._is_on_host:
+            pairs, *sums = host_steps.step_pairs(density, chunk, batch)
+            return pairs, [pairs.has_met, *sums]
+        # A power of 2, so that few lengths are compiled.
+        trim = _Trim(1 << (int(batch.budget.max()) - 1).bit_length())
+        pairs, *sums = density.executor.map(pair_program, chunk, batch, width, trim, stays)
+        sums = to_host([pairs.has_met, *sums])
+        counts = PairCounts(*sums[1].T)
+        turns = in_whole_bursts(counts.num_steps.astype(np.int64), density.burst)
+        density.count(turns, width, 2 * self.coupling.kernel.gradients_per_step)
+        density.num_gradients += int(counts.num_extra_gradients.sum(dtype=np.float64))
+        return pairs, sums
 
     def _stays(self, run: PairRun) -> bool:
         """Pairs stay on the devices, met or not, until the rest fit in a much narrower block."""
@@ -174,14 +201,6 @@ class PairRunner:
         )
 
 
-def count_gradients(counts: PairCounts, coupling: Coupling) -> int:
-    """The gradients and Hessian-vector products behind the counts."""
-    num_steps, extra = (
-        int(count.sum(dtype=np.float64)) for count in (counts.num_steps, counts.num_extra_gradients)
-    )
-    return 2 * num_steps * coupling.kernel.gradients_per_step + extra
-
-
 @dataclasses.dataclass(frozen=True)
 class _Trim:
     """Leaves, of `pair_program`'s distances, only the steps that a pair may have taken."""
@@ -189,15 +208,15 @@ class _Trim:
     length: int
 
     def __call__(self, outputs: Any) -> Any:
-        pairs, counts, distances, total = outputs
-        return pairs, counts, distances[:, : self.length], total
+        pairs, counts, distances, *rest = outputs
+        return pairs, counts, distances[:, : self.length], *rest
 
 
 def _is_whole(run: PairRun) -> bool:
     return len(run.pairs.has_met) == len(run.has_met)
 
 
-def _merge(run: PairRun, pairs: Pair, outputs: Any, max_steps: int) -> PairRun:
+def _merge(run: PairRun, pairs: Pair, outputs: Any, max_steps: int, spent: int) -> PairRun:
     """The run after one more chunk of `pair_program`. `outputs` are the running pairs'."""
     has_met, counts, distances, total = outputs
 
@@ -225,4 +244,5 @@ def _merge(run: PairRun, pairs: Pair, outputs: Any, max_steps: int) -> PairRun:
         None if run.ends is None else jax.tree.map(overwrite, run.ends, (pairs.first, total)),
         run.running[~is_done],
         pairs if is_on_device(pairs) or not is_done.any() else take(pairs, ~is_done),
+        int(run.num_gradients) + spent,
     )

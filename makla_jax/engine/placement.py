@@ -34,6 +34,10 @@ class Placement:
         return len(self.devices) if self.model_mesh is None else 1
 
     @property
+    def is_single(self) -> bool:
+        return len(self.devices) == 1 and self.model_mesh is None
+
+    @property
     def is_distributed(self) -> bool:
         return any(device.process_index != jax.process_index() for device in self.devices)
 
@@ -44,7 +48,7 @@ class Placement:
     @property
     def whole(self) -> Sharding:
         """A copy on every device."""
-        if len(self.devices) == 1 and self.model_mesh is None:
+        if self.is_single:
             return jax.sharding.make_single_device_sharding(self.devices[0])
         return NamedSharding(self.mesh, PartitionSpec())
 

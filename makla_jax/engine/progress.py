@@ -2,6 +2,7 @@
 
 import sys
 import time
+from collections.abc import Callable
 
 import jax
 import tqdm
@@ -20,6 +21,19 @@ class Progress:
         self._is_shown = shown and jax.process_index() == 0
         self._bar: tqdm.tqdm | None = None
         self._phase = ""
+        self._spent: Callable[[], int] | None = None
+        self._planned = 0
+
+    def plan(self, num_gradients: int, spent: Callable[[], int]) -> None:
+        """From now on show one bar for the rest of the call, so that it tells the time left.
+
+        `num_gradients` more are expected, beyond those that `spent` gives now.
+        """
+        if self._spent is None:
+            self.close()
+            start = spent()
+            self._spent = lambda: spent() - start
+        self._planned = self._spent() + num_gradients
 
     def report(
         self, phase: str, done: int, total: int | None, unit: str = "step", **figures: str
@@ -27,12 +41,17 @@ class Progress:
         """Show that `done` of `total` units of `phase` are finished. The total may be unknown."""
         if not self._is_shown or time.monotonic() < self._show_from:
             return
-        if self._bar is None or phase != self._phase or done < self._bar.n:
+        if self._spent is not None:
+            figures = figures | ({"met": f"{done}/{total}"} if unit == "pair" else {})
+            done, total, unit = self._spent(), max(self._planned, self._spent()), "gradient"
+        elif phase != self._phase or (self._bar is not None and done < self._bar.n):
             self.close()
-            self._phase = phase
+        self._phase = phase
+        if self._bar is None:
             self._bar = tqdm.tqdm(
                 desc=phase, initial=done, total=total, unit=unit, leave=False, postfix=figures
             )
+        self._bar.set_description_str(phase, refresh=False)
         self._bar.total = total
         self._bar.set_postfix(figures, refresh=False)
         self._bar.update(done - self._bar.n)

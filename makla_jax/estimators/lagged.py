@@ -12,7 +12,7 @@ from makla_jax.couplings.block import can_plan
 from makla_jax.couplings.registry import couple
 from makla_jax.engine.chains import ChainRun, ChainRunner
 from makla_jax.engine.draws import Totals
-from makla_jax.engine.pairs import PairRun, PairRunner, count_gradients
+from makla_jax.engine.pairs import PairRun, PairRunner
 from makla_jax.engine.residence import is_on_device, take_rows, to_host
 from makla_jax.engine.starts import StartLaw
 from makla_jax.estimators.bounds import Mixing
@@ -133,7 +133,7 @@ def summarize(
     if np.minimum(num_accepted, 1).sum() >= FEWEST_MOVED:
         frozen_leaves = layout.leaf_names(frozen_coordinates(kernel, positions))
     has_met = run.has_met & (steps_alone == lag and not frozen_leaves)
-    num_pairs, num_steps = len(has_met), int(counts.num_steps.sum())
+    num_steps = int(counts.num_steps.sum())
     return Mixing(
         meeting_times=(
             counts.num_steps if has_met.all() else np.where(has_met, counts.num_steps, np.inf)
@@ -143,8 +143,7 @@ def summarize(
         coupling=coupling.name,
         is_adjusted=kernel.is_adjusted,
         gradients_per_step=kernel.gradients_per_step,
-        num_gradients=num_pairs * steps_alone * kernel.gradients_per_step
-        + count_gradients(counts, coupling),
+        num_gradients=int(ahead.num_gradients) + int(run.num_gradients),
         acceptance_rate=float(counts.acceptance_rate.sum() / max(num_steps, 1)),
         num_divergent=int(counts.num_divergent.sum()),
         num_failed_solves=int(counts.num_failed_solves.sum()),

@@ -19,42 +19,51 @@ _MOST_GROWTH = 4
 _BLOCK_SIZE = 2**22
 
 
-def worst_effective_size(positions: np.ndarray, num_stretches: int = _NUM_STRETCHES) -> float:
-    """The least effective size among the coordinates and their centred squares.
+def worst_effective_size(positions: Any, draws: slice = slice(None)) -> float:
+    """The least effective size of some `draws`, among the coordinates and their centred squares.
 
     It comes from the spread of the chains' means, since a truncated sum of autocorrelations
     underrates chains that oscillate. Few chains are cut into stretches that stand in for chains.
     """
-    num_chains, num_draws, dimension = positions.shape
-    num_pieces = min(-(-num_stretches // num_chains), num_draws)
-    width = max(_BLOCK_SIZE // (num_chains * num_draws), 1)
+    num_chains, num_slots, dimension = positions.shape
+    first, last, _ = draws.indices(num_slots)
+    num_pieces = min(-(-_NUM_STRETCHES // num_chains), last - first)
+    length = (last - first) // num_pieces
+    first = last - num_pieces * length
+    if not is_on_device(positions):
+        positions, first = positions[:, first:last], 0
+    # A mask in place of a slice keeps the shapes on a device the same for any number of draws.
+    is_in_piece = (np.arange(positions.shape[1]) - first) // length == np.arange(num_pieces)[
+        :, None
+    ]
     if is_on_device(positions):
-        return float(to_host(_least_size(positions, num_pieces)))
+        return float(to_host(_least_size(positions, is_in_piece)))
+    width = max(_BLOCK_SIZE // (num_chains * positions.shape[1]), 1)
     blocks = (positions[..., start : start + width] for start in range(0, dimension, width))
-    return float(min(_least_size(block, num_pieces) for block in blocks))
+    return float(min(_least_size(block, is_in_piece) for block in blocks))
 
 
-@portable(1)
-def _least_size(positions: Any, num_pieces: int) -> Any:
-    xp, (num_chains, num_draws, _) = array_module(positions), positions.shape
-    count, length = num_chains * num_pieces, num_draws // num_pieces
-    values = (
-        positions[:, num_draws - num_pieces * length :].astype(float).reshape(count, length, -1)
-    )
-    values = values - values.mean(axis=(0, 1))
+@portable()
+def _least_size(positions: Any, is_in_piece: Any) -> Any:
+    xp, count = array_module(positions), len(positions) * len(is_in_piece)
+    weights = is_in_piece / is_in_piece.sum(axis=1, keepdims=True)
+    values = positions.astype(float)
+    values = values - (weights @ values).mean(axis=(0, 1))
+    values = xp.where(is_in_piece.any(axis=0)[:, None], values, 0)
     # Scaling keeps the squares of squares from overflowing or vanishing.
     values = values / xp.abs(values).max(axis=(0, 1))
+    means, squares = weights @ values, weights @ (values := values * values)
     sizes = []
-    for each in (values, values**2):
-        between = each.mean(axis=1).var(axis=0) * count / max(count - 1, 1)
-        sizes.append(count * each.var(axis=(0, 1)) / between + 1)
+    for first, second in ((means, squares), (squares, weights @ (values * values))):
+        variance = second.mean(axis=(0, 1)) - first.mean(axis=(0, 1)) ** 2
+        sizes.append(max(count - 1, 1) * variance / first.var(axis=(0, 1)) + 1)
     # A coordinate that is constant or overflows has no figure, and more draws would not help.
     return xp.where(xp.isnan(xp.stack(sizes)), np.inf, xp.stack(sizes)).min()
 
 
-def draws_needed(positions: np.ndarray) -> int:
-    """The draws of each chain that should be enough: those that there are, if they are."""
-    num_draws, size = positions.shape[1], worst_effective_size(positions)
+def draws_needed(positions: Any, skipped: int, count: int) -> int:
+    """The draws of each chain that should be enough: the `count` after `skipped`, if they are."""
+    size = worst_effective_size(positions, slice(skipped, skipped + count))
     if size >= EFFECTIVE_DRAWS:
-        return num_draws
-    return math.ceil(num_draws * min(_MARGIN * EFFECTIVE_DRAWS / size, _MOST_GROWTH))
+        return count
+    return math.ceil(count * min(_MARGIN * EFFECTIVE_DRAWS / size, _MOST_GROWTH))

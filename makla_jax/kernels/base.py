@@ -11,8 +11,8 @@ from jax.typing import DTypeLike
 
 from makla_jax.base.checks import as_real_array
 from makla_jax.base.keys import as_key
-from makla_jax.base.pytrees import Layout, Tree, pytree_dataclass
-from makla_jax.base.types import KeyLike, Scalar
+from makla_jax.base.pytrees import Layout, Tree, array_module, pytree_dataclass
+from makla_jax.base.types import Array, KeyLike, Scalar
 from makla_jax.io.registry import saved_as
 from makla_jax.kernels.density import Evaluate, evaluator
 from makla_jax.kernels.preconditioners import Preconditioner
@@ -207,7 +207,8 @@ class Kernel(abc.ABC):
         """
         if self.num_uniforms == 1:
             return uniforms[..., 0]
-        return jnp.concatenate([uniforms[..., :1], uniforms[..., 1 - self.num_uniforms :]], -1)
+        parts = [uniforms[..., :1], uniforms[..., 1 - self.num_uniforms :]]
+        return array_module(uniforms).concatenate(parts, -1)
 
     @property
     def has_exact_shift(self) -> bool:
@@ -279,15 +280,15 @@ def draw_uniform(rng_key: jax.Array, shape: tuple[int, ...], dtype: DTypeLike) -
     return 1 - jax.random.uniform(rng_key, shape, dtype)
 
 
-def metropolis_filter(
-    energy_error: jax.Array, uniform: jax.Array, is_adjusted: bool = True
-) -> Info:
+def metropolis_filter(energy_error: Array, uniform: Array, is_adjusted: bool = True) -> Info:
     """Judge a proposal. One whose energy error is not finite fails, with or without the filter."""
-    is_finite = jnp.isfinite(energy_error)
-    energy_error = jnp.where(is_finite, energy_error, jnp.inf)
+    # Only a batch on the host stays there.
+    xp = array_module(energy_error, uniform) if np.ndim(energy_error) else jnp
+    is_finite = xp.isfinite(energy_error)
+    energy_error = xp.where(is_finite, energy_error, np.inf)
     if is_adjusted:
-        acceptance_rate = jnp.exp(jnp.minimum(0, -energy_error))
-        is_accepted = is_finite & (jnp.log(uniform) <= -energy_error)
+        acceptance_rate = xp.exp(xp.minimum(0, -energy_error))
+        is_accepted = is_finite & (xp.log(uniform) <= -energy_error)
     else:
         acceptance_rate, is_accepted = is_finite.astype(energy_error.dtype), is_finite
     return Info(is_accepted, acceptance_rate, energy_error, energy_error > DIVERGENCE_THRESHOLD)

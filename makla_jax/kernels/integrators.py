@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from makla_jax.base.checks import check_positive, is_traced
+from makla_jax.base.pytrees import inner
 from makla_jax.base.types import Scalar
 from makla_jax.kernels.base import State
 from makla_jax.kernels.density import Evaluate
@@ -68,5 +69,5 @@ def kick_drift_kick(
 
 def energy_change(start: State, end: State) -> jax.Array:
     """H(end) - H(start), with differences taken before sums so that float32 keeps its digits."""
-    kinetic = jnp.sum((end.velocity - start.velocity) * (end.velocity + start.velocity)) / 2
+    kinetic = inner(end.velocity - start.velocity, end.velocity + start.velocity) / 2
     return kinetic + (start.logdensity - end.logdensity).astype(kinetic.dtype)

@@ -8,17 +8,16 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from makla_jax.base.checks import check_choice, check_positive
-from makla_jax.base.pytrees import Layout, Tree, pytree_dataclass, select, static
-from makla_jax.base.types import LogDensity, Scalar
+from makla_jax.base.pytrees import Layout, Tree, array_module, pytree_dataclass, select, static
+from makla_jax.base.types import Array, LogDensity, Scalar
 from makla_jax.kernels import one_shot
 from makla_jax.kernels.base import Info, Kernel, Landing, Noise, State, metropolis_filter
-from makla_jax.kernels.density import as_pytree
+from makla_jax.kernels.density import Evaluate, as_pytree
 from makla_jax.kernels.integrators import (
     INTEGRATORS,
     check_step_size,
     drift_and_kick,
     energy_change,
-    kick_drift_kick,
     position_verlet,
 )
 from makla_jax.kernels.preconditioners import InverseMassMatrix, as_preconditioner
@@ -26,17 +25,21 @@ from makla_jax.kernels.preconditioners import InverseMassMatrix, as_precondition
 
 @pytree_dataclass
 class KineticLangevin(Kernel):
-    """Half an O step, a step of the integrator that may be rejected, and another half O step."""
+    """Half an O step, a step of the integrator that may be rejected, and another half O step.
+
+    `advance`, `shift` and all that they call also take NumPy batches of flat states, except with
+    position Verlet. The step size and the friction may then be columns, with a row for each chain.
+    """
 
     friction: Any
     integrator: str = static()
     has_filter: bool = static()
 
-    def coefficients(self, dtype: DTypeLike) -> tuple[jax.Array, jax.Array, jax.Array]:
+    def coefficients(self, dtype: DTypeLike, xp: Any = jnp) -> tuple[Any, Any, Any]:
         """The step size h, and η and σ of the half O step v ← ηv + σa."""
-        h = jnp.asarray(self.step_size, dtype)
-        damping = jnp.asarray(self.friction, dtype) * h
-        return h, jnp.exp(-damping / 2), jnp.sqrt(-jnp.expm1(-damping))
+        h = xp.asarray(self.step_size, dtype)
+        damping = xp.asarray(self.friction, dtype) * h
+        return h, xp.exp(-damping / 2), xp.sqrt(-xp.expm1(-damping))
 
     def noise_shape(self, dimension: int) -> tuple[int, ...]:
         return (2, dimension)
@@ -49,39 +52,69 @@ class KineticLangevin(Kernel):
 
     def transition(self, state: State, noise: Noise) -> tuple[State, Info]:
         layout = Layout.of(state.position)
-        _, eta, sigma = self.coefficients(layout.dtype)
-        start = state._replace(
-            position=jnp.asarray(layout.flatten(state.position)),
-            velocity=eta * state.velocity + sigma * noise.normal[0],
-        )
-        proposal = self.propose(layout, start)
-        info = metropolis_filter(energy_change(start, proposal), noise.uniform, self.has_filter)
-        end = select(info.is_accepted, proposal, start._replace(velocity=-start.velocity))
-        velocity = eta * end.velocity + sigma * noise.normal[1]
-        return end._replace(position=layout.unflatten(end.position), velocity=velocity), info
+        start = self.expand(state._replace(position=jnp.asarray(layout.flatten(state.position))))
+        end, info = self.advance(self.evaluator(layout), start, noise)
+        end = end._replace(position=layout.unflatten(end.position))
+        return self.contract(end) if isinstance(state, State) else end, info
 
-    def propose(self, layout: Layout, start: State) -> State:
-        """One step of the integrator, from a state whose position is flat."""
-        evaluate, h = self.evaluator(layout), self.coefficients(layout.dtype)[0]
+    def advance(self, evaluate: Evaluate, state: State, noise: Noise) -> tuple[State, Info]:
+        """The step itself, from a flat and expanded state. Only `evaluate` knows the model."""
+        _, eta, sigma = self.coefficients(state.position.dtype, array_module(state.position))
+        start = state._replace(velocity=eta * state.velocity + sigma * noise.normal[0])
+        proposal = self.propose(evaluate, start)
+        info = self.judge(start, proposal, noise.uniform)
+        end = select(info.is_accepted, proposal, start._replace(velocity=-start.velocity))
+        end = self.jump(evaluate, end, noise.uniform)
+        return end._replace(velocity=eta * end.velocity + sigma * noise.normal[1]), info
+
+    def propose(self, evaluate: Evaluate, start: State) -> State:
+        """One step of the integrator."""
+        xp = array_module(start.position)
+        h = xp.asarray(self.step_size, start.position.dtype)
         if self.integrator == "position_verlet":
             return position_verlet(evaluate, self.preconditioner, h, start)
-        drift, kick = drift_and_kick(self.integrator, h)
-        return kick_drift_kick(evaluate, self.preconditioner, drift, kick, start)
+        drift, kick = drift_and_kick(self.integrator, h, xp)
+        halfway = start.velocity + kick * self.force(start)
+        end = self.drifted(evaluate, start, drift * halfway)
+        return end._replace(velocity=halfway + kick * self.force(end))
 
-    def gap(self, first: State, second: State) -> tuple[jax.Array, jax.Array]:
+    # A kernel with other charts than this linear one overrides the next six methods.
+
+    def force(self, state: State) -> Array:
+        """What a kick follows: the gradient in whitened coordinates."""
+        return self.preconditioner.whiten_gradient(state.logdensity_grad)
+
+    def drifted(self, evaluate: Evaluate, start: State, displacement: Array) -> State:
+        """The state, without a velocity, at a whitened displacement from `start`."""
+        position = start.position + self.preconditioner.color(displacement)
+        return State(position, None, *evaluate(position))
+
+    def judge(self, start: State, proposal: State, uniform: Array) -> Info:
+        return metropolis_filter(energy_change(start, proposal), uniform, self.has_filter)
+
+    def jump(self, evaluate: Evaluate, start: State, uniform: Array) -> State:
+        return start
+
+    def gap(self, first: State, second: State) -> tuple[Any, Any]:
         """ζ and ω: the first state less the second, in whitened position and in velocity."""
-        layout = Layout.of(first.position)
-        apart = jnp.asarray(layout.flatten(first.position) - layout.flatten(second.position))
+        if np.ndim(first.logdensity):
+            apart = first.position - second.position
+        else:
+            layout = Layout.of(first.position)
+            apart = jnp.asarray(layout.flatten(first.position) - layout.flatten(second.position))
         return self.preconditioner.whiten(apart), first.velocity - second.velocity
 
-    def shift(self, first: State, second: State) -> jax.Array:
+    def force_gap(self, first: State, second: State) -> Array:
+        return self.preconditioner.whiten_gradient(first.logdensity_grad - second.logdensity_grad)
+
+    def shift(self, first: State, second: State) -> Any:
         zeta, omega = self.gap(first, second)
-        h, eta, sigma = self.coefficients(zeta.dtype)
-        drift, kick = drift_and_kick(self.integrator, h)
+        xp = array_module(zeta)
+        h, eta, sigma = self.coefficients(zeta.dtype, xp)
+        drift, kick = drift_and_kick(self.integrator, h, xp)
         before = (1 / drift) * zeta + eta * omega
         if self.has_exact_shift:
-            forces = first.logdensity_grad - second.logdensity_grad
-            before += kick * self.preconditioner.whiten_gradient(forces)
+            before += kick * self.force_gap(first, second)
         return (1 / sigma) * stack_rows(before, (-eta / drift) * zeta)
 
     def land(self, first: State, second: State, normal: jax.Array, auxiliary: jax.Array) -> Landing:
@@ -109,18 +142,21 @@ class KineticLangevin(Kernel):
     def run_noise_shape(self, dimension: int) -> tuple[int, ...]:
         return (dimension,)
 
-    def run_noise(self, normal: jax.Array, is_first_step: jax.Array) -> jax.Array:
-        _, eta, _ = self.coefficients(normal.dtype)
-        scale = jnp.where(is_first_step, 1, jnp.sqrt(1 + eta**2))
-        return stack_rows(scale * normal, jnp.zeros_like(normal))
+    def run_noise(self, normal: Any, is_first_step: Any) -> Any:
+        xp = array_module(normal)
+        _, eta, _ = self.coefficients(normal.dtype, xp)
+        scaled = xp.where(is_first_step, 1, xp.sqrt(1 + eta**2)) * normal
+        return (scaled, 0) if xp is np else stack_rows(scaled, jnp.zeros_like(normal))
 
     def finish_run(self, state: State, normal: np.ndarray) -> State:
         sigma = np.sqrt(-np.expm1(-self.friction * self.step_size)).astype(normal.dtype)
         return state._replace(velocity=state.velocity + sigma[..., None] * normal)
 
 
-def stack_rows(upper: jax.Array, lower: jax.Array) -> jax.Array:
-    """`jnp.stack` of two vectors, in a form that under `vmap` needs no copy or transpose."""
+def stack_rows(upper: Array, lower: Array) -> Any:
+    """`stack`, in a form that under `vmap` needs no copy or transpose."""
+    if array_module(upper, lower) is np:
+        return np.stack([upper, lower])
     return jnp.where(jnp.arange(2)[:, None] == 0, upper, lower)
 
 

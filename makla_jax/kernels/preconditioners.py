@@ -36,6 +36,10 @@ class Preconditioner:
     def dimension(self) -> int | None:
         return None
 
+    def log_volume(self) -> float:
+        """log |det C|, on the host."""
+        return 0.0
+
     def describe(self) -> str:
         return "none"
 
@@ -65,6 +69,9 @@ class Diagonal(Preconditioner):
     def dimension(self) -> int:
         return self.scales.shape[0]
 
+    def log_volume(self) -> float:
+        return float(np.log(self.scales).sum())
+
     def describe(self) -> str:
         return "diagonal"
 
@@ -87,6 +94,9 @@ class Dense(Preconditioner):
     @property
     def dimension(self) -> int:
         return self.factor.shape[0]
+
+    def log_volume(self) -> float:
+        return float(np.linalg.slogdet(self.factor)[1])
 
     def describe(self) -> str:
         return "dense"
@@ -120,6 +130,9 @@ class LowRank(Preconditioner):
     @property
     def dimension(self) -> int:
         return self.scales.shape[0]
+
+    def log_volume(self) -> float:
+        return float(np.log(self.scales).sum() + np.log(self.stretches).sum())
 
     def describe(self) -> str:
         rank = self.basis.shape[1]

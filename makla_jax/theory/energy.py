@@ -39,8 +39,8 @@ def energy_error(kernel: KineticLangevin, state: State) -> jax.Array:
     check_kinetic(kernel)
     state = kernel.read_state(state)
     layout = Layout.of(state.position)
-    start = state._replace(position=jnp.asarray(layout.flatten(state.position)))
-    end = kernel.propose(layout, start)
+    start = kernel.expand(state._replace(position=jnp.asarray(layout.flatten(state.position))))
+    end = kernel.propose(kernel.evaluator(layout), start)
     return energy_change(start, end)
 
 

@@ -16,9 +16,7 @@ from makla_jax.engine.residence import take_rows
 from makla_jax.engine.starts import refresh_velocities
 from makla_jax.estimators.bounds import Mixing
 from makla_jax.estimators.lagged import summarize
-from makla_jax.estimators.length import worst_effective_size
 from makla_jax.kernels.base import Kernel, State
-from makla_jax.warmup.ensemble import some_of
 
 _MOST_PAIRS = 64
 # A pilot is not given up before this many steps, since the first meetings may take a while.
@@ -27,8 +25,6 @@ _PATIENCE = 512
 _MORE_PAIRS = 5
 # Pairs whose distance fell by this factor over the latter half of the run are still closing in.
 _CLOSING = 0.7
-# An autocorrelation time cannot be seen to be shorter than the steps between these draws.
-_NUM_TRIAL_DRAWS = 24
 
 
 def run_pilot(
@@ -56,20 +52,6 @@ def run_pilot(
     )
     given_up_at = int(run.counts.num_steps.max()) if len(run.running) else max_steps
     return summarize(chains.density.layout, run, coupling, ahead.state, ahead, 1, given_up_at)
-
-
-def autocorrelation_time(
-    chains: ChainRunner, stream: Stream, kernel: Kernel, state: State, pilot: Mixing
-) -> float:
-    """The steps for an effective draw in the worst coordinate, from a run that is thrown away.
-
-    The run is as long as the pilot's slowest meeting, by when the chains have forgotten their past.
-    """
-    thin = math.ceil(pilot.meeting_times.max() / _NUM_TRIAL_DRAWS)
-    start = refresh_velocities(stream, some_of(state, _MOST_PAIRS))
-    num_steps = thin * _NUM_TRIAL_DRAWS
-    run = chains.run(stream, kernel, start, num_steps, thin=thin, keep=("position",), stays=True)
-    return len(start.position) * num_steps / worst_effective_size(run.trace.position, 1)
 
 
 def is_hopeless(run: PairRun, max_steps: int) -> bool:

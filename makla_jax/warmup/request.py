@@ -19,10 +19,7 @@ class WarmStart(NamedTuple):
 
 
 class Request(NamedTuple):
-    """The model, its starts, and the arguments of `sample` that concern the warm-up.
-
-    With `times_draws` it also measures how many steps an effective draw takes.
-    """
+    """The model, its starts, and the arguments of `sample` that concern the warm-up."""
 
     target: Target
     initial: Initial
@@ -31,4 +28,3 @@ class Request(NamedTuple):
     initial_step_size: float | None = None
     reparameterize: bool | None = None
     warm_start: WarmStart | None = None
-    times_draws: bool = False

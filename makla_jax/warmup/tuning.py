@@ -3,14 +3,20 @@
 import dataclasses
 from typing import Protocol
 
+import numpy as np
+
 from makla_jax.base.types import LogDensity
 from makla_jax.io.registry import saved_as
+from makla_jax.kernels.charts import Chart
 from makla_jax.kernels.kinetic import KineticLangevin, makla
 from makla_jax.kernels.preconditioners import Preconditioner
 
 
 class Transform(Protocol):
     """A learned change of variables or a set of modes, with its inner kernel's settings."""
+
+    @property
+    def charts(self) -> tuple[Chart, ...]: ...
 
     def kernel(self, logdensity_fn: LogDensity) -> KineticLangevin: ...
 
@@ -47,6 +53,13 @@ class Tuning:
     transform: Transform | None = None
     num_scouts: int = 0
     num_basins: int = 0
+
+    @property
+    def charts(self) -> tuple[Chart, ...]:
+        """The sampler's coordinates in each mode. A single chart is centred at 0."""
+        if self.transform is not None:
+            return self.transform.charts
+        return (Chart(np.zeros(()), self.preconditioner, self.preconditioner.log_volume(), 0.0),)
 
     def kernel(self, logdensity_fn: LogDensity) -> KineticLangevin:
         """The kernel that made the draws."""

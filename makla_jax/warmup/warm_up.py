@@ -16,14 +16,12 @@ from makla_jax.estimators.bounds import Mixing
 from makla_jax.estimators.frozen import ENOUGH_CHAINS
 from makla_jax.io.registry import saved_as
 from makla_jax.kernels.base import State
-from makla_jax.kernels.jumps import Jumps
 from makla_jax.kernels.kinetic import KineticLangevin, makla
 from makla_jax.warmup.ensemble import MOST_CHAINS, Ensemble, count_chains, some_of
 from makla_jax.warmup.geometry import initial_preconditioner
 from makla_jax.warmup.modes.choose import tune_for_modes
 from makla_jax.warmup.modes.search import Search, search, unexplored
 from makla_jax.warmup.modes.seeds import FIRST_STEP, are_in_place, in_basin, seed_groups
-from makla_jax.warmup.pilot import autocorrelation_time
 from makla_jax.warmup.request import Request
 from makla_jax.warmup.settle import MAX_WINDOWS, settle
 from makla_jax.warmup.starts import find_starts, reuse_starts, with_starts_at
@@ -48,7 +46,7 @@ class WarmUp:
         pilot: Meeting times among those chains. They enter no bound.
         num_gradients: All that the warm-up spent, but for that pilot's.
         problems: Whatever it found that casts doubt on a bound.
-        autocorrelation_time: In steps, if it was asked for and the pilot's pairs met.
+        autocorrelation_time: Unused. Checkpoints of format 2 hold it.
     """
 
     tuning: Tuning
@@ -63,7 +61,7 @@ class WarmUp:
 
         All come if some may be in a light mode, or if unmet pairs need explaining.
         """
-        needs_all = mixing.num_unmet or isinstance(self.tuning.transform, Jumps)
+        needs_all = mixing.num_unmet or len(self.tuning.charts) > 1
         if density.executor.is_accelerator and not needs_all:
             return to_host(some_of(self.state, ENOUGH_CHAINS))
         return to_host(self.state)
@@ -101,14 +99,9 @@ def warm_up(density: BatchedDensity, monitor: Monitor, stream: Stream, request: 
     tuning = dataclasses.replace(
         tuned.tuning, num_scouts=found.num_scouts, num_basins=len(found.basins.tops)
     )
-    steps_per_draw = None
-    if request.times_draws and not tuned.pilot.num_unmet:
-        frozen = tuning.kernel(density.traced)
-        runner, source = recording_runner(density, monitor, frozen), stream.child("trial draws")
-        steps_per_draw = autocorrelation_time(runner, source, frozen, tuned.state, tuned.pilot)
     num_gradients = density.num_gradients - spent_before - tuned.pilot.num_gradients
     problems = cold.problems + unexplored(found, visited)
-    return WarmUp(tuning, tuned.state, tuned.pilot, num_gradients, problems, steps_per_draw)
+    return WarmUp(tuning, tuned.state, tuned.pilot, num_gradients, problems)
 
 
 def _first_ensemble(

@@ -101,15 +101,19 @@ def ctrl_c():
 
 def run_until(name, turn, **changes):
     """Press Ctrl-C as the `turn`-th batch of work starts: the result, and the batches started."""
-    run_batch, turns = Executor.map, itertools.count()
+    turns = itertools.count()
 
-    def interruptible(*args, **kwargs):
-        if next(turns) == turn:
-            signal.raise_signal(signal.SIGINT)
-        return run_batch(*args, **kwargs)
+    def interruptible(run_batch):
+        def run(*args, **kwargs):
+            if next(turns) == turn:
+                signal.raise_signal(signal.SIGINT)
+            return run_batch(*args, **kwargs)
+
+        return run
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Executor, "map", interruptible)
+        for method in ("map", "in_threads"):
+            patch.setattr(Executor, method, interruptible(getattr(Executor, method)))
         try:
             return call(name, **changes), next(turns)
         except KeyboardInterrupt:
@@ -126,10 +130,14 @@ def assert_is_part_of(part, whole):
                 part.meeting_times[has_met], whole["meeting_times"][has_met]
             )
         return
-    np.testing.assert_array_equal(part.draws, whole["draws"][:, : part.draws.shape[1]])
     if isinstance(part, mj.Result):
         assert part.mixing_time in (None, whole["mixing_time"])
         assert part.summary(show=False)
+        if part.mixing.is_partial:
+            # Without the pairs the burn-in is unknown, so the draws begin at another step.
+            assert part.mixing_time is None
+            return
+    np.testing.assert_array_equal(part.draws, whole["draws"][:, : part.draws.shape[1]])
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,8 @@ from jax.scipy.stats import norm
 
 import makla_jax as mj
 from makla_jax.kernels.base import Noise
-from makla_jax.kernels.jumps import Chart, JumpingLangevin, Jumps
+from makla_jax.kernels.charted import ChartedLangevin
+from makla_jax.kernels.jumps import Chart, Jumps
 from makla_jax.kernels.preconditioners import as_preconditioner
 from tests.core.models import Z_LIMIT, path, repeated, run_pairs
 from tests.reference import Chain, Potential, largest_z
@@ -131,7 +132,7 @@ def test_each_chain_of_a_pair_follows_the_uncoupled_kernel(method):
 
 @pytest.mark.slow
 def test_the_check_notices_pairs_that_are_joined_across_modes(monkeypatch):
-    monkeypatch.setattr(JumpingLangevin, "can_land", lambda *_: True)
+    monkeypatch.setattr(ChartedLangevin, "can_land", lambda *_: True)
     assert follow_pairs("steered")[0] > 2 * Z_LIMIT
 
 

@@ -8,8 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import makla_jax as mj
+from makla_jax.kernels.charts import limit_force
 from makla_jax.kernels.preconditioners import Dense
-from makla_jax.kernels.reparameterized import limit_force, reparameterized
+from makla_jax.kernels.reparameterized import reparameterized
 from makla_jax.kernels.transforms import Conditionals, Map, Marginals, Partners
 from tests.core.models import (
     FIRST,

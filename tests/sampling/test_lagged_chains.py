@@ -38,7 +38,7 @@ def test_a_chain_keeps_the_steps_after_its_own_burn_in(thin, monkeypatch):
     draws, paths = Stages.collect, []
 
     def noting_paths(stages, *arguments):
-        paths.append(stages.positions(0, stages.num_draws))
+        paths.append(stages.positions[:, : stages.num_draws])
         return draws(stages, *arguments)
 
     monkeypatch.setattr(Stages, "collect", noting_paths)

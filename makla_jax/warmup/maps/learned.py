@@ -6,9 +6,11 @@ import numpy as np
 
 from makla_jax.base.types import LogDensity
 from makla_jax.io.registry import saved_as
+from makla_jax.kernels.charted import ChartedLangevin
+from makla_jax.kernels.charts import Chart
 from makla_jax.kernels.kinetic import makla
 from makla_jax.kernels.preconditioners import Dense, Preconditioner
-from makla_jax.kernels.reparameterized import Reparameterized, reparameterized
+from makla_jax.kernels.reparameterized import reparameterized
 from makla_jax.kernels.transforms import Map
 
 # A summary leaves out a parent whose standard deviation changes a log scale by less than this.
@@ -39,7 +41,12 @@ class Reparameterization:
     preconditioner: Preconditioner
     integrator: str
 
-    def kernel(self, logdensity_fn: LogDensity) -> Reparameterized:
+    @property
+    def charts(self) -> tuple[Chart, ...]:
+        volume = self.preconditioner.log_volume() + self.map.basis.log_volume()
+        return (Chart(np.zeros(()), self.preconditioner, volume, 0.0, self.map),)
+
+    def kernel(self, logdensity_fn: LogDensity) -> ChartedLangevin:
         """MAKLA in the sampler's coordinates. Its states are in the user's."""
         plain = makla(
             logdensity_fn, self.step_size, self.friction, self.preconditioner, self.integrator

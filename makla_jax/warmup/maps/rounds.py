@@ -126,6 +126,6 @@ def explore(
     if tails is not None:
         positions, gradients = tails.points.pulled_back(fit.map)
         excess = preconditioner.whiten(positions) + preconditioner.whiten_gradient(gradients)
-        is_unfit = np.linalg.norm(excess, axis=1) > _UNFIT * mapped.force_limit
+        is_unfit = np.linalg.norm(excess, axis=1) > _UNFIT * mapped.charts.force_limit
         unfit = float(tails.masses[is_unfit].sum())
     return Round(fit, ensemble, points, held_out, tails, unfit)

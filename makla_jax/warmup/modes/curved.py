@@ -12,9 +12,9 @@ from makla_jax.engine.chains import ChainRunner
 from makla_jax.engine.residence import to_host
 from makla_jax.engine.starts import refresh_velocities
 from makla_jax.kernels.base import State
+from makla_jax.kernels.charts import force_limit_for
 from makla_jax.kernels.jumps import Chart, Jumps
 from makla_jax.kernels.kinetic import KineticLangevin
-from makla_jax.kernels.reparameterized import force_limit_for
 from makla_jax.kernels.transforms import Partners
 from makla_jax.warmup.maps.learned import Reparameterization
 from makla_jax.warmup.modes.fit import Fit, make_charts
