@@ -16,6 +16,7 @@ from makla_jax.estimators.unbiased import UnbiasedEstimate
 from makla_jax.interop.numpyro.model import from_numpyro
 from makla_jax.interop.pymc.bambi import from_bambi
 from makla_jax.interop.pymc.model import from_pymc
+from makla_jax.interop.pymc.sampling import sample_pymc
 from makla_jax.interop.tfp.model import from_tfp
 from makla_jax.kernels.hmc import hmc
 from makla_jax.kernels.kinetic import makla, ukla
@@ -55,6 +56,7 @@ __all__ = [
     "run_chains",
     "run_until_meeting",
     "sample",
+    "sample_pymc",
     "save",
     "targets",
     "theory",

@@ -37,7 +37,7 @@ def to_arviz(result: ResultFields, log_likelihood: bool) -> Any:
     shape = (result.num_chains, result.num_draws)
     stats = {_STAT_NAMES.get(name, name): stat for name, stat in result.sample_stats.items()}
     stats["step_size"] = np.full(shape, result.tuning.step_size)
-    stats["n_steps"] = np.full(shape, result.thin)
+    stats.setdefault("n_steps", np.full(shape, result.thin))
     pointwise = _pointwise_log_likelihood(result) if log_likelihood else {}
     pointwise, pointwise_dims, pointwise_coords = _keep_counted(pointwise, result)
     groups = {

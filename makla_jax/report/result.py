@@ -11,6 +11,7 @@ from makla_jax.io.values import write_value
 from makla_jax.report.fields import LABELS, ResultFields
 from makla_jax.report.inference_data import to_arviz
 from makla_jax.report.migration import migrate_result
+from makla_jax.report.pooling import pool
 from makla_jax.report.summary import summarize, summarize_as_html, summarize_in_a_line
 
 
@@ -67,7 +68,7 @@ class Result(ResultFields):
         """
         return summarize(self, sites, max_rows, show)
 
-    def to_arviz(self, log_likelihood: bool = False) -> Any:
+    def to_arviz(self, log_likelihood: bool = False, *, chains: int | None = None) -> Any:
         """An `InferenceData` under ArviZ 0.x, or a `DataTree` under 1.x.
 
         It holds the draws, the sampler's statistics, and the observed and constant data. The bound,
@@ -75,8 +76,11 @@ class Result(ResultFields):
 
         Args:
             log_likelihood: Whether to compute the pointwise log likelihood, which `az.loo` needs.
+            chains: Lay the chains end to end as this many long ones, which ArviZ's diagnostics and
+                plots expect. If the draws do not divide evenly, fewer than `chains` are left out.
+                With no bound, like chains are put together, so that R-hat still sees them differ.
         """
-        return to_arviz(self, log_likelihood)
+        return to_arviz(self if chains is None else pool(self, chains), log_likelihood)
 
     def save(self, path: PathLike) -> None:
         """Write everything but `target` to a file that `load` reads. The write is atomic."""

@@ -86,6 +86,20 @@ def test_a_start_is_in_the_terms_of_the_draws():
     assert batch["Intercept"][0] == pytest.approx([1.0, 28.0])
 
 
+@pytest.mark.parametrize("change", ["version", "backend", "intercept"])
+def test_an_unknown_bambi_is_refused(monkeypatch, change):
+    model = bmb.Model("y ~ x", DATA)
+    model.build()
+    if change == "version":
+        monkeypatch.setattr(bmb, "__version__", "0.22.0.dev1")
+    elif change == "backend":
+        monkeypatch.delattr(type(model.backend), "distributional_components")
+    else:
+        model.backend.model["Intercept"].name = "Intercept_centered"
+    with pytest.raises(ValueError, match=r"does not know how this Bambi.*pip install"):
+        mj.from_bambi(model)
+
+
 def test_a_bambi_model_is_needed():
     with pytest.raises(ValueError, match=r"bambi\.Model.*from_pymc"):
         mj.from_bambi("y ~ x")

@@ -1,7 +1,9 @@
 """Bambi models as targets."""
 
+import contextlib
 import dataclasses
 import functools
+import re
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, TypeVar
 
@@ -22,6 +24,9 @@ if TYPE_CHECKING:
 
 Data = TypeVar("Data", bound=Mapping)
 
+# The releases whose centring has been checked. The extra in pyproject.toml allows the same ones.
+_OLDEST_KNOWN, _NEWEST_KNOWN = (0, 16), (0, 21)
+
 
 def from_bambi(model: "Model", *, dtype: DTypeLike | None = None) -> Target:
     """The posterior of a Bambi model, in the terms in which `model.fit()` reports it.
@@ -38,7 +43,7 @@ def from_bambi(model: "Model", *, dtype: DTypeLike | None = None) -> Target:
         `bambi.interpret`.
 
     Raises:
-        ValueError: As `from_pymc` does.
+        ValueError: As `from_pymc` does; or if this release of Bambi is not one that is known.
 
     Examples:
         >>> import bambi as bmb, pandas as pd, makla_jax as mj
@@ -47,6 +52,11 @@ def from_bambi(model: "Model", *, dtype: DTypeLike | None = None) -> Target:
         >>> sorted(target.initial_position)
         ['Intercept', 'sigma_log__', 'x']
     """
+    return bambi_target(model, dtype, omit_offsets=True)
+
+
+def bambi_target(model: "Model", dtype: DTypeLike | None, omit_offsets: bool) -> Target:
+    """See `from_bambi`. The draws hold the offsets of group-specific terms unless told not to."""
     bambi = require("bambi", "bambi")
     if not isinstance(model, bambi.Model):
         raise ValueError(
@@ -57,10 +67,11 @@ def from_bambi(model: "Model", *, dtype: DTypeLike | None = None) -> Target:
     with translator.using_pytensor():
         if not model.built:
             model.build()
+    centrings = _read_centrings(model, bambi.__version__)
     # Like `model.fit()`, leave out the likelihood's parameters for each row of the data.
     target = translator.build_target(model.backend.model, dtype, model.family.likelihood.params)
     with float_mode(target.dtype):
-        terms = _BambiTerms(model, target)
+        terms = _BambiTerms(model, target, centrings, omit_offsets)
     return dataclasses.replace(
         target,
         constrain=terms.constrain,
@@ -89,11 +100,13 @@ class _Centring:
 class _BambiTerms:
     """Converts between the variables of the PyMC model and those that Bambi reports."""
 
-    def __init__(self, model: "Model", target: Target) -> None:
+    def __init__(
+        self, model: "Model", target: Target, centrings: list[_Centring], omit_offsets: bool
+    ) -> None:
         assert target.constrain is not None
         assert target.unconstrain is not None
         self._constrain, self._unconstrain = target.constrain, target.unconstrain
-        self._centrings = _centrings(model)
+        self._centrings = centrings
         self._shapes = shapes = jax.eval_shape(self._constrain, target.initial_position)
         self._first_ndim = jax.tree.leaves(target.initial_position)[0].ndim
         # Bambi's predictions rely on this order of axes, with the groups last.
@@ -104,7 +117,7 @@ class _BambiTerms:
             for name, site in shapes.items()
             if len(axes := target.dims.get(name, ())) == site.ndim
             and set(axes) <= set(order)
-            and not name.endswith("_offset")
+            and not (omit_offsets and name.endswith("_offset"))
         }
 
     def constrain(self, position: Tree) -> dict[str, jax.Array]:
@@ -134,6 +147,23 @@ class _BambiTerms:
         for name, shift in jax.jit(shifts)(position).items():
             centred[name] = _as_site_value(name, given[name], self._shapes[name].shape) + shift
         return self._unconstrain(centred)
+
+
+def _read_centrings(model: "Model", version: str) -> list[_Centring]:
+    """Refuse a Bambi that may centre otherwise, since a wrong intercept would look like any."""
+    release = tuple(map(int, re.findall(r"\d+", version)[:2]))
+    free = {variable.name for variable in model.backend.model.free_RVs}
+    if _OLDEST_KNOWN <= release <= _NEWEST_KNOWN:
+        with contextlib.suppress(AttributeError):
+            centrings = _centrings(model)
+            # In Bambi's rewritten backend the intercept is a deterministic, already uncentred.
+            if all(centring.intercept in free for centring in centrings):
+                return centrings
+    raise ValueError(
+        f"makla-jax does not know how this Bambi ({version}) centres its predictors, and will not "
+        "risk a wrong intercept. Install a release that it knows, with "
+        '`pip install "makla-jax[bambi]"`, or upgrade makla-jax.'
+    )
 
 
 def _centrings(model: "Model") -> list[_Centring]:

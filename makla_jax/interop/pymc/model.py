@@ -44,7 +44,7 @@ def from_pymc(model: "Model | None" = None, *, dtype: DTypeLike | None = None) -
     if not isinstance(model, getattr(pymc.model.core, "BaseModel", pymc.Model)):
         raise ValueError(
             f"`model` must be a pymc.Model, not {type(model).__name__}. "
-            "Pass one, or call `from_pymc` inside a `with model:` block."
+            "Pass one, or make the call inside a `with model:` block."
         )
     # Bambi gives this name to the rows of its data.
     if "__obs__" in model.coords:
