@@ -147,9 +147,12 @@ class Executor:
         program = _brief_program if is_brief else apply_program
         return self.map(program, fn, rows, _batch_width(fn, widest))
 
-    def prepare_apply(self, fn: Traced, rows: np.ndarray) -> None:
+    def prepare_apply(
+        self, fn: Traced, rows: np.ndarray, widest: int = _WIDEST_BATCH, is_brief: bool = False
+    ) -> None:
         """Start compiling `apply`."""
-        self.prepare(apply_program, fn, rows, _batch_width(fn, _WIDEST_BATCH))
+        program = _brief_program if is_brief else apply_program
+        self.prepare(program, fn, rows, _batch_width(fn, widest))
 
     def map(
         self,

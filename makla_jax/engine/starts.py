@@ -9,7 +9,9 @@ import numpy as np
 
 from makla_jax.base.keys import Stream
 from makla_jax.base.pytrees import Layout, Tree, array_module
+from makla_jax.base.quick_keys import quick_key
 from makla_jax.base.types import Array
+from makla_jax.engine.costs import varying_variables
 from makla_jax.engine.density import BatchedDensity
 from makla_jax.engine.residence import portable, to_host
 from makla_jax.engine.tracing import NEEDS_CONCRETE_VALUE, has_own_randomness, trace
@@ -90,6 +92,35 @@ def read_initial(initial: Any, name: str) -> Initial:
             lambda *rows: np.stack(rows), *(from_key_data(initial, w) for w in key_data)
         )
 
+    return Initial(layouts[0], True, draw)
+
+
+def read_rough_starts(density: BatchedDensity, fn: Any, name: str) -> Initial:
+    """A function from a key to a position, for starts on which no bound rests.
+
+    It is given quick keys if it takes them, and then begins to compile at once.
+    """
+
+    def from_word(fn: Any, word: jax.Array) -> Any:
+        position = fn(quick_key(word))
+        layouts.append(Layout.of(position, name=name))
+        return layouts[0].flatten(position)
+
+    def draw(density: BatchedDensity, stream: Stream, count: int) -> tuple[np.ndarray, None]:
+        words = stream.generator().integers(2**32, size=count, dtype=np.uint32)
+        return density.executor.apply(traced, words, density.width, is_brief=True), None
+
+    layouts: list[Layout] = []
+    try:
+        traced = trace(from_word, fn, jax.ShapeDtypeStruct((), np.uint32))
+    # Some samplers insist on JAX's own generator, or cannot be traced. Other errors come again.
+    except Exception:
+        return read_initial(fn, name)
+    jaxpr = traced.code.jaxpr
+    if not any(jaxpr.outvars[0] is var for var in varying_variables(jaxpr, {jaxpr.invars[-1]})):
+        # It ignores the key, and may draw from NumPy.
+        return read_initial(fn, name)
+    density.executor.prepare_apply(traced, np.zeros(1, np.uint32), density.width, is_brief=True)
     return Initial(layouts[0], True, draw)
 
 

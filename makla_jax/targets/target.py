@@ -42,6 +42,8 @@ class Target:
             mode JAX is in. Its functions must work in both. `None` follows JAX.
         improper_priors: The latent sites whose priors are known not to integrate to 1. With any,
             `log_evidence` is not reliable.
+        log_prior: The prior's part of `logdensity_fn`, with the Jacobian. Some scouts climb the
+            rest alone, to find modes that the prior hides. Without it they use `log_likelihood`.
     """
 
     logdensity_fn: LogDensity
@@ -59,6 +61,7 @@ class Target:
     is_counted: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     dtype: DTypeLike | None = None
     improper_priors: Sequence[str] = ()
+    log_prior: LogDensity | None = None
 
     def __post_init__(self) -> None:
         if self.dtype is not None:

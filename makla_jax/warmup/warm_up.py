@@ -20,6 +20,7 @@ from makla_jax.kernels.kinetic import KineticLangevin, makla
 from makla_jax.warmup.ensemble import MOST_CHAINS, Ensemble, count_chains, some_of
 from makla_jax.warmup.geometry import initial_preconditioner
 from makla_jax.warmup.modes.choose import tune_for_modes
+from makla_jax.warmup.modes.prior import Prior
 from makla_jax.warmup.modes.search import Search, search, unexplored
 from makla_jax.warmup.modes.seeds import FIRST_STEP, are_in_place, in_basin, seed_groups
 from makla_jax.warmup.request import Request
@@ -76,6 +77,7 @@ def warm_up(density: BatchedDensity, monitor: Monitor, stream: Stream, request: 
     kernel = makla(density.traced, 1.0, FRICTION, preconditioner, integrator)
     chains = recording_runner(density, monitor, kernel)
     _compile_ahead(chains, kernel, request.integrator)
+    prior = Prior(density, stream.child("prior"), request.target)
 
     cold, earlier = None, request.warm_start
     if earlier is not None:
@@ -87,7 +89,7 @@ def warm_up(density: BatchedDensity, monitor: Monitor, stream: Stream, request: 
         cold = find_starts(density, stream.child("starts"), request.initial, count)
         request = request._replace(warm_start=None)
     monitor.progress.report("warm-up: scouts", 0, None)
-    found = search(density, stream.child("search"), request)
+    found = search(density, stream.child("search"), request, prior)
 
     settled = _first_ensemble(chains, stream.child("settle"), kernel, request, cold.state, found)
     groups = []

@@ -35,6 +35,15 @@ def tfp_target():
     return mj.from_tfp(tfd.JointDistributionNamed(parts), y=100.0)
 
 
+@pytest.mark.parametrize("make", [numpyro_target, tfp_target])
+def test_the_density_is_the_log_prior_plus_the_log_likelihood(make):
+    target, position = make(), {"top": F(0.7), "below": F(-0.4)}
+    rest = target.logdensity_fn(position) - target.log_prior(position)
+    assert rest == pytest.approx(
+        stats.norm.logpdf(100, target.constrain(position)["top"]), abs=1e-9
+    )
+
+
 def prior_sites(target, count=2000):
     keys = jax.random.split(jax.random.key(0), count)
     return at(jax.vmap(lambda key: target.constrain(target.draw_prior(key))), keys)

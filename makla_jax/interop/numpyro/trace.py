@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 from numpyro import handlers
+from numpyro.distributions import biject_to
 from numpyro.infer import util
 
 from makla_jax.base.derivatives.rewriting import with_derivatives
@@ -62,6 +63,7 @@ def build_target(
         unconstrain=functools.partial(starts.unconstrain, outline, bound),
         is_counted=is_counted if outline.masked else {},
         improper_priors=tuple(outline.improper),
+        log_prior=over_data(_log_prior),
     )
 
 
@@ -107,6 +109,20 @@ def _log_density(outline: Outline, model: BoundModel, position: Position) -> jax
         if name not in outline.parents:
             value = jnp.where(jnp.any(find_outside(trace[name])), -jnp.inf, value)
     return jnp.asarray(value + sum(_spare_term(trace, name, x) for name, x in free.items()))
+
+
+def _log_prior(outline: Outline, model: BoundModel, position: Position) -> jax.Array:
+    """A site that depends on a summed-out one has no term of its own, and is left out."""
+    free, _, value = outline.split_angles(position)
+    trace = outline.trace_at(model, position)
+    for name in [name for name in position if name not in outline.parents]:
+        fn, drawn, scale = (trace[name][key] for key in ("fn", "value", "scale"))
+        term = fn.log_prob(drawn)
+        value += jnp.sum(term if scale is None else scale * term)
+        if name in free:
+            value += jnp.sum(biject_to(fn.support).log_abs_det_jacobian(free[name], drawn))
+            value += _spare_term(trace, name, free[name])
+    return jnp.asarray(value)
 
 
 def _spare_term(trace: Trace, name: str, free: jax.Array) -> jax.Array | int:

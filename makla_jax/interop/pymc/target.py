@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pymc
 from jax.typing import DTypeLike
@@ -62,6 +63,11 @@ def _translate(model: pymc.Model, dtype: DTypeLike | None, unreported: Collectio
     drawn = jax.eval_shape(constrain, origin)
     require_gradient(totals, origin)
     shapes = {rv.name: drawn[rv.name].shape for rv in snapshot.free_rvs}
+
+    def log_prior(position: sites.Position) -> jax.Array:
+        own = totals(position)
+        return jnp.asarray(sum(own[name] for name in shapes) + angles.log_term(position))
+
     return Target(
         logdensity_fn=lambda position: sum(totals(position).values()) + angles.log_term(position),
         initial_position=origin,
@@ -80,6 +86,7 @@ def _translate(model: pymc.Model, dtype: DTypeLike | None, unreported: Collectio
         unconstrain=Starts(snapshot, start, angles, shapes, log_probs),
         dtype=dtype,
         improper_priors=improper_priors(snapshot),
+        log_prior=log_prior if len(factors) > len(shapes) else None,
     )
 
 

@@ -98,6 +98,7 @@ def build_target(model: tfd.JointDistribution, pins: dict[str, Any]) -> Target:
             invert=functools.partial(_invert_values, model, pins),
         ),
         is_counted=FixedValues(functools.partial(_is_counted, model, pins), origin),
+        log_prior=Partial(functools.partial(_log_prior, model), pins),
     )
 
 
@@ -153,6 +154,10 @@ def _is_counted(model: tfd.JointDistribution, pins: Position, position: Position
 
 def _log_density(model: tfd.JointDistribution, pins: Position, position: Position) -> Any:
     return sum(_terms(model, pins, position).values())
+
+
+def _log_prior(model: tfd.JointDistribution, pins: Position, position: Position) -> Any:
+    return sum(term for name, term in _terms(model, pins, position).items() if name in position)
 
 
 @_exclusive

@@ -10,19 +10,14 @@ from makla_jax.base.keys import Stream
 from makla_jax.base.problems import Problem
 from makla_jax.base.pytrees import take
 from makla_jax.engine.density import BatchedDensity
-from makla_jax.engine.starts import read_initial
 from makla_jax.kernels.base import State
 from makla_jax.kernels.jumps import Jumps
 from makla_jax.warmup.modes.basins import Basins
 from makla_jax.warmup.modes.climb import Ends, Evaluate
 from makla_jax.warmup.modes.evaluation import climber, forgiving, forgiving_values
 from makla_jax.warmup.modes.groups import Outline, outline
-from makla_jax.warmup.modes.scouts import (
-    FEW_RARE_BASINS,
-    Draw,
-    Sources,
-    send_scouts,
-)
+from makla_jax.warmup.modes.prior import Prior
+from makla_jax.warmup.modes.scouts import FEW_RARE_BASINS, Sources, send_scouts
 from makla_jax.warmup.modes.survey import Survey, stands_alone, survey
 from makla_jax.warmup.request import Request, WarmStart
 from makla_jax.warmup.stragglers import typical_range
@@ -65,7 +60,7 @@ class Search(NamedTuple):
     num_scouts: int
 
 
-def search(density: BatchedDensity, stream: Stream, request: Request) -> Search:
+def search(density: BatchedDensity, stream: Stream, request: Request, prior: Prior) -> Search:
     """Send out scouts, and survey the basins that they reach."""
     evaluate, generator = forgiving(density), stream.generator()
     dimension = density.layout.dimension
@@ -73,7 +68,7 @@ def search(density: BatchedDensity, stream: Stream, request: Request) -> Search:
     count = min(_NUM_OWN_STARTS, affordable) if request.initial.is_random else 1
     sources = Sources(
         request.initial.draw(density, stream.child("own"), count)[0],
-        _prior(density, stream.child("prior"), request),
+        prior.draw,
         _known_modes(request.warm_start),
     )
     with np.errstate(all="ignore"):
@@ -135,29 +130,6 @@ def unexplored(found: Search, visited: Visited) -> tuple[Problem, ...]:
         )
         return (Problem("rugged", message, True),)
     return ()
-
-
-def _prior(density: BatchedDensity, stream: Stream, request: Request) -> Draw | None:
-    """Draws from the model's prior. A prior that fails gives none, and the scatters stand in."""
-    draw_prior, layout = request.target.draw_prior, density.layout
-    if draw_prior is None:
-        return None
-    calls = iter(range(2**31))
-
-    def draw(count: int) -> np.ndarray:
-        try:
-            prior = read_initial(draw_prior, "draw_prior")
-            positions = prior.draw(density, stream.child(next(calls)), count)[0]
-        except Exception:
-            return np.zeros((0, layout.dimension))
-        if (prior.layout.structure, prior.layout.shapes) != (layout.structure, layout.shapes):
-            raise ValueError(
-                f"The Target's `draw_prior` returns {prior.layout}, but a position is {layout}. "
-                "It must return a whole position, in the density's unconstrained coordinates."
-            )
-        return positions[np.isfinite(positions).all(axis=1)]
-
-    return draw
 
 
 def _known_modes(earlier: WarmStart | None) -> np.ndarray | None:
