@@ -1,6 +1,8 @@
 """Draws from a JAX model, with a measured bound on their distance from the target."""
 
 from makla_jax import targets, theory
+from makla_jax.api.audit import audit
+from makla_jax.api.evidence import LogEvidence, log_evidence
 from makla_jax.api.expectations import unbiased_estimate, unbiased_histogram
 from makla_jax.api.extend import extend
 from makla_jax.api.sample import sample
@@ -24,12 +26,15 @@ from makla_jax.kernels.mala import mala
 from makla_jax.kernels.outside import outside_kernel
 from makla_jax.kernels.random_walk import random_walk
 from makla_jax.report import diagnostics, plots
+from makla_jax.report.audit import Audit
 from makla_jax.report.result import Result
 from makla_jax.report.saving import load, save
 from makla_jax.targets.target import Target
 
 __all__ = [
+    "Audit",
     "ConvergenceWarning",
+    "LogEvidence",
     "Meeting",
     "Mixing",
     "Problem",
@@ -38,6 +43,7 @@ __all__ = [
     "Target",
     "UnbiasedEstimate",
     "__version__",
+    "audit",
     "couple",
     "diagnostics",
     "estimate_mixing",
@@ -48,6 +54,7 @@ __all__ = [
     "from_tfp",
     "hmc",
     "load",
+    "log_evidence",
     "makla",
     "mala",
     "outside_kernel",

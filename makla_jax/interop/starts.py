@@ -83,9 +83,7 @@ def place_values(
             return {name: x.reshape(batch + x.shape[1:]) for name, x in found.items()}
         is_missing = np.any(list(is_outside.values()), axis=0)
         fewest = min(fewest or unusable, unusable, key=len)
-    subject = (
-        f"{is_missing.sum():,} of the {count:,} draws put" if batch else "`initial_values` puts"
-    )
+    subject = f"{is_missing.sum():,} of the draws put" if batch else "`initial_values` puts"
     raise ValueError(
         f"{subject} {quoted(fewest)} outside its distribution's support, or on its "
         "edge. Give a value strictly inside it, in the model's own terms (`initial_position` is "

@@ -1,7 +1,7 @@
 """Pictures of a bound and of the pairs behind it. Matplotlib is imported on use.
 
-All but `reparameterization` take one result, a list of them, or a dict from labels to them. Each
-draws on `ax`, or on a new figure if that is `None`, and returns the axes.
+All but `audit` and `reparameterization` take one result, a list of them, or a dict from labels to
+them. Each draws on `ax`, or on a new figure if that is `None`, and returns the axes.
 """
 
 from collections.abc import Mapping
@@ -14,14 +14,23 @@ from makla_jax.base.checks import check_choice, check_probability
 from makla_jax.base.optional import require
 from makla_jax.estimators.bounds import Mixing
 from makla_jax.kernels.base import DIVERGENCE_THRESHOLD
+from makla_jax.report.audit import Audit
 from makla_jax.report.maps import coordinate_names, flat_positions, learned_map
 from makla_jax.report.names import printable
 from makla_jax.report.result import Result
 
-__all__ = ["energy_errors", "meeting_times", "pair_distances", "reparameterization", "tv_bound"]
+__all__ = [
+    "audit",
+    "energy_errors",
+    "meeting_times",
+    "pair_distances",
+    "reparameterization",
+    "tv_bound",
+]
 
 _MOST_POINTS = 2000
 _MOST_BINS = 60
+_MOST_BARS = 12
 _LINEAR_WIDTH = 0.1
 # The attribute in which an artist keeps a label that is plain text.
 _LABEL = "_makla_jax_label"
@@ -167,22 +176,55 @@ def reparameterization(
             raise ValueError(f"`{argument}` must name a coordinate ({shown}), not {name!r}.")
     across = names.index(parent) if parent else [*learned.scales, *learned.reshaped(), 0][0]
     up = names.index(child) if child else [*learned.children(across), int(across == 0)][0]
-    if axes is None:
-        pyplot = require("matplotlib.pyplot", "matplotlib")
-        axes = pyplot.subplots(1, 2, figsize=(8, 3.6), layout="constrained")[1]
-    if np.shape(axes) != (2,):
-        raise ValueError("`axes` must be two Matplotlib axes, as from `plt.subplots(1, 2)`.")
+    axes = _two_axes(axes)
 
     before = flat_positions(result, _MOST_POINTS)
     after = learned.straighten(before)
     titles = ("As the model is written", "As the sampler sees it")
     for ax, points, title, suffix in zip(
-        map(_axes, axes), (before, after), titles, ("unconstrained", "mapped"), strict=True
+        axes, (before, after), titles, ("unconstrained", "mapped"), strict=True
     ):
         ax.scatter(points[:, across], points[:, up], s=4, alpha=0.4, linewidths=0)
         ax.set_title(title)
         ax.set_xlabel(f"{names[across]}, {suffix}", parse_math=False)
         ax.set_ylabel(f"{names[up]}, {suffix}", parse_math=False)
+    return axes
+
+
+def audit(found: Audit, axes: Any = None, *, name: str | None = None) -> Any:
+    """Plot each finding's bound, and beside it the two sets of draws in one finding's quantity.
+
+    Args:
+        found: From `audit`.
+        axes: Two axes to draw on.
+        name: The finding to show on the right. By default the site that is shown to differ most.
+    """
+    if not isinstance(found, Audit):
+        raise ValueError(f"`found` must come from `audit`, but is a {type(found).__name__}.")
+    if name is None:
+        wrong = [each for each in found.findings if each.is_site and each.distance_at_least]
+        name = [*wrong, found.findings[0]][0].name
+    check_choice("name", name, [each.name for each in found.findings])
+    left, right = axes = _two_axes(axes)
+
+    bars = found.findings[:_MOST_BARS][::-1]
+    colors = ["C0" if each.is_site else "gray" for each in bars]
+    drawn = left.barh(range(len(bars)), [each.distance_at_least for each in bars], color=colors)
+    left.bar_label(drawn, fmt="%.2f", padding=2, fontsize="small")
+    left.set_yticks(range(len(bars)), [printable(each.name) for each in bars], parse_math=False)
+    left.set(xlim=(0, 1.1), xlabel=f"TV distance, at least ({found.confidence:.0%} confidence)")
+
+    finding = next(each for each in found.findings if each.name == name)
+    sets = {"audited draws": finding.their_values, "posterior": finding.our_values}
+    # A long tail would squeeze all the rest into one bin.
+    ends = np.quantile(np.concatenate(list(sets.values())), [0.01, 0.99])
+    edges = np.histogram_bin_edges(ends, _MOST_BINS)
+    for label, values in sets.items():
+        _histogram(right, np.histogram(values, edges)[0] / len(values), edges, label)
+    span = np.clip([finding.low, finding.high], edges[0], edges[-1])
+    _label(right.axvspan(*span, color="gray", alpha=0.15, lw=0), printable(finding.event))
+    _finish(right, "", "Share of draws")
+    right.set_xlabel(printable(finding.quantity), parse_math=False)
     return axes
 
 
@@ -224,6 +266,17 @@ def _axes(ax: Any) -> Any:
             "To plot several results, pass them as one list or dict."
         )
     return ax
+
+
+def _two_axes(axes: Any) -> Any:
+    if axes is None:
+        pyplot = require("matplotlib.pyplot", "matplotlib")
+        return pyplot.subplots(1, 2, figsize=(8, 3.6), layout="constrained")[1]
+    if np.shape(axes) != (2,):
+        raise ValueError("`axes` must be two Matplotlib axes, as from `plt.subplots(1, 2)`.")
+    for ax in axes:
+        _axes(ax)
+    return axes
 
 
 def _histogram(ax: Any, heights: np.ndarray, edges: np.ndarray, label: str) -> None:

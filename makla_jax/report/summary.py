@@ -43,7 +43,11 @@ def summarize(
         [bound_sentence(result)],
         _warnings(result),
     ]
-    text = "\n\n".join("\n".join(lines) for lines in paragraphs if lines)
+    return shown("\n\n".join("\n".join(lines) for lines in paragraphs if lines), show)
+
+
+def shown(text: str, show: bool) -> str:
+    """The text, which is printed if `show`. A notebook displays it once in either case."""
     if not show:
         return Summary(text)
     # A console or a log file may be unable to encode a site's name.

@@ -44,6 +44,8 @@ class Target:
             `log_evidence` is not reliable.
         log_prior: The prior's part of `logdensity_fn`, with the Jacobian. Some scouts climb the
             rest alone, to find modes that the prior hides. Without it they use `log_likelihood`.
+        log_excess: Gives the constant by which `logdensity_fn` exceeds the model's normalised
+            joint density, if it does. `log_evidence` takes it off.
     """
 
     logdensity_fn: LogDensity
@@ -62,6 +64,7 @@ class Target:
     dtype: DTypeLike | None = None
     improper_priors: Sequence[str] = ()
     log_prior: LogDensity | None = None
+    log_excess: Callable[[], float] | None = None
 
     def __post_init__(self) -> None:
         if self.dtype is not None:

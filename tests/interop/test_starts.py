@@ -124,7 +124,7 @@ def test_a_batch_comes_back_from_its_positions(make):
     with pytest.raises(ValueError, match="same leading axes"):
         target.unconstrain({**values, "top": top[0]})
     values["below"][1, 2] = 20
-    with pytest.raises(ValueError, match="1 of the 10 draws put 'below' outside"):
+    with pytest.raises(ValueError, match="1 of the draws put 'below' outside"):
         target.unconstrain(values)
 
 

@@ -1,5 +1,6 @@
 """The priors of a PyMC model that do not integrate to 1, as far as the model shows it."""
 
+import pymc
 from pymc.distributions.continuous import FlatRV, HalfFlatRV
 from pymc.distributions.multivariate import ICARRV
 from pymc.distributions.transforms import _default_transform
@@ -10,8 +11,18 @@ from makla_jax.interop.pymc.snapshot import Snapshot
 
 
 def improper_priors(model: Snapshot) -> tuple[str, ...]:
-    """The names of the free variables whose prior is flat, or is cut short by a transform."""
-    return tuple(rv.name for rv in model.free_rvs if _is_flat(model, rv) or _is_cut(model, rv))
+    """The names of the free variables whose prior is flat, cut short, or wrongly normalised."""
+    return tuple(
+        rv.name
+        for rv in model.free_rvs
+        if _is_flat(model, rv) or _is_cut(model, rv) or _has_wrong_constant(rv)
+    )
+
+
+def _has_wrong_constant(rv: Variable) -> bool:
+    """The LKJ densities do not integrate to 1 in PyMC 5.28, and do in 6.5."""
+    version = tuple(int(part) for part in pymc.__version__.split(".")[:2])
+    return version < (6, 5) and "LKJ" in type(rv.owner.op).__name__
 
 
 def _is_flat(model: Snapshot, rv: Variable) -> bool:

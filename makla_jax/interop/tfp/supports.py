@@ -37,6 +37,7 @@ _COUNTS = (
 _SPHERES = (tfd.PowerSpherical, tfd.SphericalUniform, tfd.VonMisesFisher)
 # LKJ's has the Jacobian of a covariance matrix. Wishart's reaches no variance below (log 2)².
 _MATRICES = (tfd.LKJ, tfd.WishartLinearOperator)
+_SIMPLEXES = (tfd.Dirichlet, tfd.RelaxedOneHotCategorical, tfd.ExpRelaxedOneHotCategorical)
 
 
 class Chart(NamedTuple):
@@ -46,19 +47,25 @@ class Chart(NamedTuple):
         shape: The shape of the unconstrained array.
         forward: From that array to the value, and the term that it adds to the log density.
         inverse: From a value to such an array.
+        excess: The constant by which that term exceeds the log Jacobian that `log_prob` calls for.
     """
 
     shape: tuple[int, ...]
     forward: Callable[[jax.Array], tuple[jax.Array, jax.Array]]
     inverse: Callable[[jax.Array], jax.Array]
+    excess: float | jax.Array = 0.0
 
 
 def chart(name: str, distribution: tfd.Distribution) -> Chart:
     """The way from unconstrained values onto the whole support of a latent component."""
     is_hidden = find_hidden(distribution)
-    shape, forward, inverse = _unmasked_chart(name, distribution, is_hidden)
+    shape, forward, inverse, excess = _unmasked_chart(name, distribution, is_hidden)
     if is_hidden is None:
-        return Chart(shape, forward, inverse)
+        return Chart(shape, forward, inverse, excess)
+    excess *= 1 - is_hidden.mean()
+    if isinstance(_family(distribution), (tfd.VonMises, *_SPHERES, *_MATRICES)):
+        # These charts know nothing of the mask, so each hidden entry adds its term at the origin.
+        excess += is_hidden.mean() * forward(jnp.zeros(shape))[1]
     is_spare = is_hidden.reshape(is_hidden.shape + (1,) * (len(shape) - is_hidden.ndim))
 
     def masked_forward(free: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -66,7 +73,9 @@ def chart(name: str, distribution: tfd.Distribution) -> Chart:
         value, term = forward(jnp.where(is_spare, 0, free))
         return value, term + jnp.sum(jnp.where(is_spare, jax.scipy.stats.norm.logpdf(free), 0))
 
-    return Chart(shape, masked_forward, lambda value: jnp.where(is_spare, 0, inverse(value)))
+    return Chart(
+        shape, masked_forward, lambda value: jnp.where(is_spare, 0, inverse(value)), excess
+    )
 
 
 def find_hidden(distribution: tfd.Distribution) -> jax.Array | None:
@@ -132,7 +141,11 @@ def _unmasked_chart(
         log_jacobian = bijector.forward_log_det_jacobian(free, event_ndims=len(event_shape))
         return bijector.forward(free), jnp.sum(jnp.broadcast_to(log_jacobian, batch_shape))
 
-    return Chart(batch_shape + event_shape, forward, bijector.inverse)
+    # The bijector measures a simplex by its area, and the density by all its entries but one.
+    excess = (
+        math.prod(shape[:-1]) * math.log(shape[-1]) / 2 if isinstance(family, _SIMPLEXES) else 0.0
+    )
+    return Chart(batch_shape + event_shape, forward, bijector.inverse, excess)
 
 
 def _onto_matrices(family: tfd.Distribution, free: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -46,6 +46,7 @@ class _Site(NamedTuple):
     value: Any
     unconstrained: Any = None
     log_jacobian: Any = 0.0
+    excess: Any = 0.0
 
 
 def _exclusive(fn: Callable[P, T]) -> Callable[P, T]:
@@ -99,6 +100,7 @@ def build_target(model: tfd.JointDistribution, pins: dict[str, Any]) -> Target:
         ),
         is_counted=FixedValues(functools.partial(_is_counted, model, pins), origin),
         log_prior=Partial(functools.partial(_log_prior, model), pins),
+        log_excess=functools.partial(_log_excess, model, pins, origin),
     )
 
 
@@ -150,6 +152,14 @@ def _is_counted(model: tfd.JointDistribution, pins: Position, position: Position
                 event_axes = range(len(distribution.batch_shape), is_hidden.ndim)
                 counted[name] = ~is_hidden.all(tuple(event_axes))
     return counted
+
+
+def _log_excess(model: tfd.JointDistribution, pins: Position, origin: Position) -> float:
+    @_exclusive
+    def total(position: Position) -> Any:
+        return sum(site.excess for site in _walk(model, pins, _at(position)).values())
+
+    return float(jax.jit(total)(origin))
 
 
 def _log_density(model: tfd.JointDistribution, pins: Position, position: Position) -> Any:
@@ -257,7 +267,7 @@ def _latent(name: str, distribution: tfd.Distribution, place: Place) -> _Site:
     onto = chart(name, distribution)
     unconstrained = _fresh(place(name, distribution, onto), distribution.dtype)
     value, log_jacobian = onto.forward(unconstrained)
-    return _Site("latent", distribution, value, unconstrained, log_jacobian)
+    return _Site("latent", distribution, value, unconstrained, log_jacobian, onto.excess)
 
 
 def _as_value(pin: Any, distribution: tfd.Distribution) -> jax.Array:
