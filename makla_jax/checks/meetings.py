@@ -8,10 +8,8 @@ from makla_jax.checks.faults import coarse_rounding
 from makla_jax.checks.probes import is_out_of_step_with_gradient
 from makla_jax.engine.chains import Trace
 from makla_jax.estimators.bounds import describe_frozen, pair_shortage
-from makla_jax.warmup.modes.split import split_chains
+from makla_jax.warmup.modes.split import RANGES, split_chains
 
-# To tell groups apart, each chain shows its range by this many points over this many steps.
-_NUM_POINTS, _NUM_STEPS = 16, 256
 _MOST_NAMED = 3
 # A chain sticks where it stays put for this many steps. It takes a few such chains to show where.
 _STICKING_STEPS, _FEWEST_STICKING = 12, 3
@@ -99,7 +97,7 @@ def _where_stuck(evidence: Evidence) -> str:
     is_still = (positions[:, gap:, 0] == positions[:, :-gap, 0]) & (
         evidence.draws.logdensity[:, gap:] == evidence.draws.logdensity[:, :-gap]
     )
-    chains = np.flatnonzero(is_still.any(axis=1))[:_NUM_POINTS]
+    chains = np.flatnonzero(is_still.any(axis=1))[: RANGES.num_draws]
     if len(chains) < _FEWEST_STICKING:
         return ""
     places = positions[chains, is_still[chains].argmax(axis=1)]
@@ -119,12 +117,12 @@ def _ranges(evidence: Evidence) -> Trace | None:
             evidence.stream,
             evidence.kernel,
             evidence.ensemble,
-            _NUM_STEPS,
-            thin=_NUM_STEPS // _NUM_POINTS,
+            RANGES.length,
+            thin=RANGES.length // RANGES.num_draws,
             keep=("position", "logdensity"),
         ).trace
-    stride = draws.position.shape[1] // _NUM_POINTS
-    if not stride or draws.position.shape[1] * evidence.thin < _NUM_STEPS:
+    stride = draws.position.shape[1] // RANGES.num_draws
+    if not stride or draws.position.shape[1] * evidence.thin < RANGES.length:
         return None
     return Trace(draws.position[:, ::stride], logdensity=draws.logdensity[:, ::stride])
 

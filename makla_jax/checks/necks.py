@@ -16,12 +16,15 @@ from makla_jax.base.keys import Stream
 from makla_jax.base.problems import Problem
 from makla_jax.base.pytrees import take
 from makla_jax.checks.evidence import Evidence
-from makla_jax.engine.chains import ChainRunner, recording_runner
-from makla_jax.engine.starts import are_usable, refresh_velocities
+from makla_jax.engine.residence import to_host
+from makla_jax.engine.starts import are_usable
 from makla_jax.kernels.base import State
 from makla_jax.kernels.charts import locate
-from makla_jax.kernels.kinetic import KineticLangevin, makla
+from makla_jax.kernels.kinetic import makla
 from makla_jax.kernels.preconditioners import Dense, Diagonal, LowRank, Preconditioner
+from makla_jax.warmup.ensemble import Ensemble
+from makla_jax.warmup.loop import Window, launch, update
+from makla_jax.warmup.step_size import CAUTIOUS_STEP
 
 # The bound is void if the draws surely lack this part of `epsilon`.
 _MOST_MISSING = 0.5
@@ -43,10 +46,7 @@ _CAUTION = 0.88
 _SPACING, _MOST_RUNGS, _SLIGHT_MASS = 0.4, 12, 0.1
 _NUM_CHAINS = 64
 # On each rung, chains adapt their own step sizes over some windows, and then measure.
-_WINDOW, _NUM_WINDOWS, _NUM_MEASURING_STEPS = 8, 3, 48
-_ACCEPTANCES, _FACTORS = (0, 0.3, 0.85, 1), (0.2, 0.5, 1, 1.3)
-# Friction times step size. A chain that has just been moved must shed the energy that it gained.
-_DAMPING = 0.7
+_WINDOWS = [Window(length, is_cold=True, longest_step=CAUTIOUS_STEP) for length in (8, 8, 8, 48)]
 # If more steps than this share leave the support, the slope lacks the term that a wall adds.
 _MOST_NON_FINITE = 0.02
 
@@ -119,9 +119,8 @@ def _probe(
     kernel = makla(
         density.traced, 1.0, 1.0, held, tuning.integrator.replace("position", "velocity")
     )
-    chains = recording_runner(density, evidence.chains.monitor, kernel)
-
-    step_sizes, slopes = np.full(_NUM_CHAINS, tuning.step_size), []
+    ensemble = Ensemble(evidence.ensemble, 1.0, held, own_steps=tuning.step_size)
+    slopes = []
     is_counted = mode.is_own
     for rung in range(_MOST_RUNGS):
         moves = first + rung * spacing - tail.sign * points[:, tail.coordinate]
@@ -129,10 +128,15 @@ def _probe(
         state = State(points, None, *density.evaluate(points))
         if not are_usable(points, state.logdensity, state.logdensity_grad).all():
             return
-        points, step_sizes, gradients = _stay(chains, stream.child(rung), kernel, state, step_sizes)
-        if gradients is None:
+        ensemble = ensemble._replace(state=state)
+        for index, window in enumerate(_WINDOWS):
+            source = stream.child(rung).child(index)
+            run = to_host(launch(evidence.chains, source, kernel, ensemble, window))
+            ensemble, _ = update(ensemble, run, window)
+        if run.counts.num_non_finite.mean() > _MOST_NON_FINITE * run.num_steps:
             return
-        slopes.append(gradients @ direction)
+        points = run.state.position
+        slopes.append(run.total / run.num_steps @ direction)
         # Where the ladder leads into another mode, that mode's draws show the mass.
         is_counted |= np.isin(mode.labels, locate(evidence.tuning.charts, points))
         if rung < 2:
@@ -149,24 +153,6 @@ def _probe(
         yield masses[worst], seen[worst]
         if not spacing * heights[-1] > _SLIGHT_MASS * evidence.epsilon:
             return
-
-
-def _stay(
-    chains: ChainRunner,
-    stream: Stream,
-    kernel: KineticLangevin,
-    state: State,
-    step_sizes: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    """Run on one rung: the last positions, the step sizes, and each chain's mean gradient."""
-    state = refresh_velocities(stream, state)
-    for index, length in enumerate([_WINDOW] * _NUM_WINDOWS + [_NUM_MEASURING_STEPS]):
-        trial = kernel.replace(step_size=step_sizes, friction=_DAMPING / step_sizes)
-        run = chains.run(stream.child(index), trial, state, length)
-        factors = np.interp(run.counts.acceptance_rate / length, _ACCEPTANCES, _FACTORS)
-        state, step_sizes = run.state, np.minimum(step_sizes * factors, 1.0)
-    has_walls = run.counts.num_non_finite.mean() > _MOST_NON_FINITE * length
-    return state.position, step_sizes, None if has_walls else run.total / length
 
 
 def _hold(preconditioner: Preconditioner, tail: Tail) -> tuple[Preconditioner, np.ndarray]:

@@ -15,7 +15,7 @@ from makla_jax.base.types import Devices, LogDensity
 from makla_jax.engine.blocks import spread
 from makla_jax.engine.executor import Executor, apply_program
 from makla_jax.engine.loops import ACCELERATOR_BURST
-from makla_jax.engine.residence import to_host
+from makla_jax.engine.residence import concatenate, to_host
 from makla_jax.engine.tracing import trace_density
 from makla_jax.kernels.base import Kernel
 
@@ -126,7 +126,7 @@ class BatchedDensity:
         if self.steps_on_host and len(positions):
             parts = [positions[rows] for rows in self.shares(len(positions), is_stepping=False)]
             found = self.executor.in_threads(self.evaluate_here, parts, len(parts) > 1)
-            return tuple(np.concatenate(each) for each in zip(*found, strict=True))
+            return concatenate(found, 0)
         self.count(np.ones(len(positions), int), self.width)
         stays = stays and self.can_keep(len(positions))
         return self.executor.map(

@@ -83,7 +83,7 @@ class Stages:
         self._store.keep_chains(count)
         self.state, self._streak = take_rows((self.state, self._streak), slice(count))
         self._totals = [
-            Totals(each.num_steps, *take_rows(each[1:3], slice(count)), each.num_gradients)
+            Totals._make((each[0], *take_rows(each[1:3], slice(count)), each.num_gradients))
             for each in self._totals
         ]
 
@@ -96,8 +96,10 @@ class Stages:
         """The sums from that stage on, wherever they lie."""
         total, *later = self._totals[first_stage:]
         for each in filter(lambda each: each.num_steps, later):
-            sums = _add(each[1:3], total[1:3])
-            total = Totals(total[0] + each[0], *sums, total.num_gradients + each.num_gradients)
+            counts, gradient = _add(each[1:3], total[1:3])
+            total = Totals(
+                total[0] + each[0], counts, gradient, total.num_gradients + each.num_gradients
+            )
         return total
 
     def collect(

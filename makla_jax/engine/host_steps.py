@@ -66,7 +66,7 @@ def _in_shares(density: BatchedDensity, step: Callable[[Any], Any], batch: Any, 
 
 
 def _noise_ahead(
-    density: BatchedDensity, key_data: Any, chains: Any, clock: Clock, sizes: Any, most: int
+    density: BatchedDensity, key_data: Any, chains: Any, clock: Clock, sizes: Any, most: Any
 ) -> tuple[np.ndarray, np.ndarray]:
     """Normals and uniforms for some of the next `most` steps, as (step, chain, number)."""
     count = min(max(_NUMBERS_AHEAD // (len(chains) * sum(sizes)), 1), most)
@@ -118,7 +118,8 @@ def _step_pairs(density: BatchedDensity, chunk: PairChunk, batch: PairBatch) -> 
     # All the first chains and then all the second, so that one batch evaluates them.
     last = concatenate([batch.pair.first, batch.pair.second], 0)
     states, running = kernel.expand(last), np.arange(width)
-    last, ahead = jax.tree.map(np.copy, last), (np.zeros(0), np.zeros(0))
+    last = jax.tree.map(np.copy, last)
+    ahead: Any = [()]
 
     for step in range(longest):
         if not len(ahead[0]):

@@ -52,7 +52,7 @@ class Clock(NamedTuple):
         high, low = np.divmod(np.asarray(step, np.uint64), np.uint64(2**32))
         return cls(np.asarray(low, np.uint32), np.asarray(high, np.uint32))
 
-    def after(self, num_steps: Array) -> "Clock":
+    def after(self, num_steps: Any) -> "Clock":
         low = self.low + array_module(self.low, num_steps).asarray(num_steps).astype(np.uint32)
         return Clock(low, self.high + (low < self.low).astype(np.uint32))
 

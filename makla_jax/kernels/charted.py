@@ -73,7 +73,7 @@ class ChartedLangevin(KineticLangevin):
         if np.ndim(state.logdensity) == 0:
             flat = jnp.asarray(Layout.of(flat).flatten(flat))
         mode = self.locate(flat)
-        return Placed(*state, mode, *self._pull_back(mode, flat, state.logdensity_grad))
+        return Placed._make((*state, mode, *self._pull_back(mode, flat, state.logdensity_grad)))
 
     def contract(self, state: Any) -> State:
         return State(*state[: len(State._fields)])
@@ -161,10 +161,10 @@ class ChartedLangevin(KineticLangevin):
         pulled = self._pull_back(mode, position, gradient)
         return Placed(position, None, logdensity, gradient, self.locate(position), *pulled)
 
-    def _forward(self, mode: Any, whitened: Array) -> Array:
+    def _forward(self, mode: Any, whitened: Array) -> Any:
         return self._in_chart(mode, Chart.forward, self.preconditioner.color(whitened))
 
-    def _pull_back(self, mode: Any, position: Array, gradient: Any) -> tuple[Array, Array, Array]:
+    def _pull_back(self, mode: Any, position: Array, gradient: Any) -> tuple[Any, Any, Any]:
         """z, the log determinant, and the force of a kick."""
 
         def pull_back(chart: Chart, position: Array, gradient: Array) -> Any:
@@ -228,8 +228,8 @@ class _DensityInChart(DifferentiatedDensity):
     def value_and_grad(self, flat: jax.Array) -> tuple[jax.Array, jax.Array]:
         position = jnp.asarray(self.chart.forward(self.preconditioner.color(flat)))
         logdensity, gradient = evaluator(self.logdensity_fn, self.layout)(position)
-        _, log_det, gradient = self.chart.pull_back(position, gradient)
-        return logdensity + log_det, self.preconditioner.whiten_gradient(gradient)
+        _, log_det, pulled = self.chart.pull_back(position, gradient)
+        return logdensity + log_det, self.preconditioner.whiten_gradient(pulled)
 
 
 def in_charts(kernel: KineticLangevin, charts: Chart) -> ChartedLangevin:

@@ -1,6 +1,7 @@
 """The warm-up's chains: how many there are, and the settings of their kernel."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from makla_jax.kernels.base import State
 from makla_jax.kernels.kinetic import KineticLangevin
 from makla_jax.kernels.preconditioners import Preconditioner
 from makla_jax.warmup.step_size import friction_for
+from makla_jax.warmup.tuning import Tuning
 
 # This many starts are always tried, so that a basin to which 1% of them lead is likely to be seen.
 MOST_CHAINS = 256
@@ -33,6 +35,7 @@ class Ensemble(NamedTuple):
         num_steps: The steps that each chain has taken.
         num_replaced: How many times a stuck chain was replaced.
         has_settled: Whether the chains had stopped drifting.
+        own_steps: Each chain's shorter step size, while it is cold or stuck. Otherwise infinite.
     """
 
     state: State
@@ -41,6 +44,24 @@ class Ensemble(NamedTuple):
     num_steps: int = 0
     num_replaced: int = 0
     has_settled: bool = False
+    own_steps: Any = math.inf
+
+    def rows(self, index: np.ndarray) -> "Ensemble":
+        own_steps = np.broadcast_to(self.own_steps, len(self.state.position))[index]
+        return self._replace(state=take_rows(self.state, index), own_steps=own_steps)
+
+    def freeze(self, integrator: str) -> Tuning:
+        """The settings of the plain kernel."""
+        return Tuning(
+            self.step_size,
+            friction_for(self.step_size),
+            integrator,
+            self.preconditioner,
+            self.num_steps,
+            len(self.state.position),
+            self.num_replaced,
+            self.has_settled,
+        )
 
     def configure(self, kernel: KineticLangevin) -> KineticLangevin:
         return kernel.replace(
@@ -48,6 +69,11 @@ class Ensemble(NamedTuple):
             friction=friction_for(self.step_size),
             preconditioner=self.preconditioner,
         )
+
+
+def typical_range(dimension: int) -> float:
+    """How far potentials spread within one basin: a normal's has standard deviation √(d/2)."""
+    return 8 + 6 * math.sqrt(dimension / 2)
 
 
 def count_chains(density: BatchedDensity) -> int:

@@ -8,7 +8,7 @@ from makla_jax.base.keys import Stream
 from makla_jax.base.problems import Problem
 from makla_jax.base.pytrees import take
 from makla_jax.engine.density import BatchedDensity
-from makla_jax.engine.residence import to_host
+from makla_jax.engine.residence import portable, to_host
 from makla_jax.engine.starts import (
     HIDDEN_NAN,
     Initial,
@@ -17,11 +17,14 @@ from makla_jax.engine.starts import (
     explain_unusable,
 )
 from makla_jax.kernels.base import State
+from makla_jax.warmup.modes.evaluation import forgiving
 
 _RADIUS = 2.0
 _MAX_ATTEMPTS = 32
 # A log density below this is a stand-in for -inf.
 _NO_MASS = -1e9
+# No proper prior is level for this far. A few coordinates that are show the fault.
+_FAR, _MOST_PROBED = 1e30, 64
 
 
 class NoStartError(ValueError):
@@ -93,6 +96,31 @@ def find_starts(density: BatchedDensity, stream: Stream, initial: Initial, count
     # Starts that were drawn again for their gradient alone may have been all that led to a mode.
     problems = (hidden_region("at some starts from `initial_position`", leaves),) if leaves else ()
     return Cold(State(positions, velocities, logdensities, gradients), problems)
+
+
+def without_end(density: BatchedDensity, state: State) -> tuple[Problem, ...]:
+    """The problem, if the density stays level along some coordinate as far as numbers reach."""
+    is_level = to_host(_have_no_slope(state.logdensity_grad))
+    if not is_level.any():
+        return ()
+    state, coordinates = to_host(state), np.flatnonzero(is_level)[:_MOST_PROBED]
+    moves = np.arange(len(is_level)) == coordinates[:, None]
+    points = state.position[0] + _FAR * np.vstack([moves, -1.0 * moves])
+    values = forgiving(density)(points)[0].reshape(2, -1)
+    is_endless = moves[(values == state.logdensity[0]).all(axis=0)].any(axis=0)
+    if not is_endless.any():
+        return ()
+    message = (
+        "There is no bound: the density is flat in "
+        f"{', '.join(density.layout.leaf_names(is_endless))}, so the target is improper. Use that "
+        "parameter in the model, give it a proper prior, or remove it."
+    )
+    return (Problem("unmet", message, True),)
+
+
+@portable()
+def _have_no_slope(gradients: np.ndarray) -> np.ndarray:
+    return (gradients == 0).all(axis=0)
 
 
 def with_starts_at(

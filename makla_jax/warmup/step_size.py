@@ -1,6 +1,7 @@
 """The rules for the step size and the friction, in whitened units."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -23,9 +24,15 @@ _REJECTIONS_PER_TIME = 0.2
 _TAIL, _LARGEST_TAIL_ERROR = 0.997, 5.0
 # Steps out of the support fall only in proportion to the step size, so they have their own limit.
 _MOST_NON_FINITE = 0.25
+# Far from equilibrium an energy error's size says little, so a chain's own step size follows its
+# acceptance rate: these rates in a window scale it by these factors.
+_ACCEPTANCES, _FACTORS = (0, 0.15, 0.75, 0.95, 1), (0.1, 0.4, 1, 1.5, 3)
+_SHORTEST_STEP = 1e-15
+# Friction times step size for such a chain. It must shed its energy, not overshoot with it.
+DAMPING = 0.7
 
 
-def friction_for(step_size: float) -> float:
+def friction_for(step_size: Any) -> Any:
     """The friction that makes a whole call cheapest.
 
     Where steps must be short, most gradients go on the draws, which want less friction. Where they
@@ -39,6 +46,16 @@ def longest_step(misfit: float, integrator: str) -> float:
     if integrator == "position_verlet":
         return _LONGEST_MIDPOINT_STEP
     return float(np.interp(misfit, _MISFITS, (LONGEST_STEP, CAUTIOUS_STEP)))
+
+
+def next_own_steps(steps: Any, acceptance: np.ndarray, longest: float) -> np.ndarray:
+    """For chains that are cold or stuck, given each one's acceptance rate with `steps`."""
+    return np.clip(steps * np.interp(acceptance, _ACCEPTANCES, _FACTORS), _SHORTEST_STEP, longest)
+
+
+def shared_step(own_steps: np.ndarray) -> float:
+    """A first one for all. The chains' own aim at a lower acceptance rate than pairs need."""
+    return 0.6 * float(np.median(own_steps))
 
 
 def log_excess(step_size: float, energy_errors: np.ndarray) -> float:

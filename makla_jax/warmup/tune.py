@@ -11,19 +11,22 @@ from makla_jax.couplings.registry import couple
 from makla_jax.engine.chains import ChainRunner, recording_runner
 from makla_jax.engine.pairs import PairRunner
 from makla_jax.engine.residence import to_host
+from makla_jax.engine.starts import refresh_velocities
 from makla_jax.estimators.bounds import Mixing
 from makla_jax.kernels.base import State
 from makla_jax.kernels.kinetic import KineticLangevin
+from makla_jax.kernels.preconditioners import Preconditioner
 from makla_jax.kernels.reparameterized import reparameterized
 from makla_jax.warmup.ensemble import Ensemble
 from makla_jax.warmup.geometry import MAX_DENSE_DIMENSION, without_idle_directions
+from makla_jax.warmup.loop import Seen, tune_preconditioner, tune_step_size
 from makla_jax.warmup.maps import rounds
 from makla_jax.warmup.maps.fit import Fit, fit_map, linear_divergence, refit_map
 from makla_jax.warmup.maps.learned import Reparameterization
 from makla_jax.warmup.maps.points import Points
 from makla_jax.warmup.maps.tails import Tails, mass_out_of_reach, reach_into_tails
+from makla_jax.warmup.moments import misfits
 from makla_jax.warmup.pilot import run_pilot
-from makla_jax.warmup.refine import tune_preconditioner, tune_step_size
 from makla_jax.warmup.request import Request
 from makla_jax.warmup.step_size import friction_for, longest_step
 from makla_jax.warmup.tuning import Tuning
@@ -68,17 +71,26 @@ class _Tuner(NamedTuple):
     request: Request
 
     def pilot(self, name: str, tuning: Tuning, state: State, limit: float = np.inf) -> Tuned:
-        kernel = tuning.kernel(self.chains.density.traced)
-        runner = recording_runner(self.chains.density, self.chains.monitor, kernel)
-        state, limit = kernel.make_state(*state), min(limit, self.request.max_steps)
-        pilot = run_pilot(runner, self.stream.child(name), kernel, state, int(limit))
-        return Tuned(tuning, state, pilot)
+        limit = int(min(limit, self.request.max_steps))
+        return try_out(self.chains, self.stream.child(name), tuning, state, limit)
 
-    def step_size(self, name: str, kernel: KineticLangevin, ensemble: Ensemble) -> Ensemble:
+    def step_size(
+        self, name: str, kernel: KineticLangevin, ensemble: Ensemble, misfit: float
+    ) -> Ensemble:
         kernel = kernel.replace(integrator=self.request.integrator)
-        runner = recording_runner(self.chains.density, self.chains.monitor, kernel)
-        ensemble = ensemble._replace(state=kernel.make_state(*ensemble.state))
-        return tune_step_size(runner, self.stream.child(name), kernel, ensemble)
+        longest = longest_step(misfit, self.request.integrator)
+        return tune_step_size(self.chains, self.stream.child(name), kernel, ensemble, longest)
+
+
+def try_out(
+    chains: ChainRunner, stream: Stream, tuning: Tuning, state: State, max_steps: int
+) -> Tuned:
+    """A frozen kernel with its pilot."""
+    kernel = tuning.kernel(chains.density.traced)
+    runner = recording_runner(chains.density, chains.monitor, kernel)
+    state = kernel.make_state(*refresh_velocities(stream, state))
+    PairRunner(chains.density, couple(kernel)).prepare(state)
+    return Tuned(tuning, state, run_pilot(runner, stream, kernel, state, max_steps))
 
 
 def tune(
@@ -93,30 +105,21 @@ def tune(
     source = stream.child("preconditioner")
     ensemble, samples = tune_preconditioner(chains, source, kernel, ensemble)
     cheaper = ensemble._replace(preconditioner=without_idle_directions(ensemble.preconditioner))
-    plain = tuner.step_size("step size", kernel, cheaper)
-    longest = longest_step(samples.misfit, request.integrator)
-    plain = plain._replace(step_size=min(plain.step_size, longest))
-    ensemble = ensemble._replace(num_steps=plain.num_steps)
-    tuning = Tuning(
-        step_size=plain.step_size,
-        friction=kernel.friction,
-        integrator=request.integrator,
-        preconditioner=plain.preconditioner,
-        num_steps=plain.num_steps,
-        num_chains=len(plain.state.position),
-        num_replaced=plain.num_replaced,
-        has_settled=plain.has_settled,
+    plain = tuner.step_size("step size", kernel, cheaper, samples.misfit)
+    ensemble, tuning = (
+        ensemble._replace(num_steps=plain.num_steps),
+        plain.freeze(request.integrator),
     )
     earlier = request.warm_start.tuning.transform if request.warm_start else None
     if isinstance(earlier, Reparameterization) and request.reparameterize is not False:
         return _with_map(tuner, tuning, _from_earlier(tuner, ensemble, earlier), is_needed=True)
     is_easy = plain.step_size > _EASY_STEP_SIZE and samples.misfit < _EASY_MISFIT
     if density.layout.dimension > MAX_DENSE_DIMENSION:
-        is_easy |= samples.worst_coordinate(ensemble.preconditioner) < _EASY_COORDINATE
+        is_easy |= worst_coordinate(samples, ensemble.preconditioner) < _EASY_COORDINATE
     if request.reparameterize is False or (request.reparameterize is None and is_easy):
         return tuner.pilot("pilot", tuning, plain.state)
 
-    points = Points.of(*take(to_host(samples.points), samples.is_free))
+    points = Points.of(*take(to_host(samples.points), samples.is_used))
     generator = stream.child("fit").generator()
     with np.errstate(all="ignore"):
         fit = fit_map(density, generator, points)
@@ -133,6 +136,17 @@ def tune(
     return _with_map(tuner, tuning, _from_fit(tuner, ensemble, fit, points, tails), is_needed)
 
 
+def worst_coordinate(seen: Seen, preconditioner: Preconditioner) -> float:
+    """The largest term of the misfit that both halves of the chains show.
+
+    Among thousands of coordinates there is always one in which a single chain is far out.
+    """
+    is_early = np.cumsum(seen.is_used) <= seen.is_used.sum() / 2
+    masks = seen.is_used & is_early, seen.is_used & ~is_early
+    halves = to_host([misfits(seen.points, mask, preconditioner) for mask in masks])
+    return float(np.minimum(*halves).max())
+
+
 def _has_neck(tuner: _Tuner, plain: Ensemble, tails: Tails | None) -> bool:
     if tails is None:
         return False
@@ -144,7 +158,6 @@ def _from_fit(
     tuner: _Tuner, ensemble: Ensemble, fit: Fit, points: Points, tails: Tails | None
 ) -> rounds.Round:
     chains, stream, kernel, _ = tuner
-    _compile_ahead(tuner, ensemble, fit)
     with np.errstate(all="ignore"):
         if tails is not None:
             fit = refit_map(points, tails.points, fit)
@@ -155,7 +168,6 @@ def _from_fit(
 def _from_earlier(tuner: _Tuner, ensemble: Ensemble, earlier: Reparameterization) -> rounds.Round:
     chains, stream, kernel, _ = tuner
     fit = Fit(earlier.map, list(earlier.scales), earlier.preconditioner, earlier.divergence)
-    _compile_ahead(tuner, ensemble, fit)
     ensemble = ensemble._replace(step_size=earlier.step_size)
     with np.errstate(all="ignore"):
         first = rounds.explore(chains, stream.child("first round"), kernel, fit, ensemble)
@@ -164,20 +176,12 @@ def _from_earlier(tuner: _Tuner, ensemble: Ensemble, earlier: Reparameterization
         return rounds.improve(chains, stream.child("rounds"), kernel, first)
 
 
-def _compile_ahead(tuner: _Tuner, ensemble: Ensemble, fit: Fit) -> None:
-    kernel = tuner.kernel.replace(preconditioner=fit.preconditioner)
-    mapped = reparameterized(kernel, fit.map, fit.divergence)
-    tuner.chains.prepare(mapped, ensemble.state)
-    mapped = mapped.replace(integrator=tuner.request.integrator)
-    PairRunner(tuner.chains.density, couple(mapped)).prepare(mapped.make_state(*ensemble.state))
-
-
 def _with_map(tuner: _Tuner, tuning: Tuning, learned: rounds.Round, is_needed: bool) -> Tuned:
     """Freeze the map. Unless it `is_needed`, keep it only if pairs meet sooner for their cost."""
     fit, last, integrator = learned.fit, learned.ensemble, tuner.request.integrator
     if integrator != tuner.kernel.integrator:
         inner = reparameterized(tuner.kernel, fit.map, learned.divergence)
-        last = tuner.step_size("mapped step size", inner, last)
+        last = tuner.step_size("mapped step size", inner, last, np.inf)
     step_size = min(last.step_size, longest_step(np.inf, integrator))
     transform = Reparameterization(
         fit.map,

@@ -25,14 +25,16 @@ from makla_jax.warmup.modes.search import Search, search, unexplored
 from makla_jax.warmup.modes.seeds import FIRST_STEP, are_in_place, in_basin, seed_groups
 from makla_jax.warmup.request import Request
 from makla_jax.warmup.settle import MAX_WINDOWS, settle
-from makla_jax.warmup.starts import find_starts, reuse_starts, with_starts_at
+from makla_jax.warmup.starts import find_starts, reuse_starts, with_starts_at, without_end
 from makla_jax.warmup.step_size import FRICTION, LONGEST_STEP
+from makla_jax.warmup.tune import try_out
 from makla_jax.warmup.tuning import Tuning
 
 # Fewer would leave the pilot too few pairs to foresee the slowest meetings.
 _FEWEST_RETURNING_CHAINS = 32
 # One preconditioner never settles over unlike modes. Each will have its own chains in any case.
 _WINDOWS_AMONG_MODES = 24
+_WINDOWS_WITHOUT_END = 16
 
 
 @saved_as("warm_up")
@@ -88,6 +90,13 @@ def warm_up(density: BatchedDensity, monitor: Monitor, stream: Stream, request: 
         count = max(MOST_CHAINS, num_chains)
         cold = find_starts(density, stream.child("starts"), request.initial, count)
         request = request._replace(warm_start=None)
+    if improper := without_end(density, cold.state):
+        # Chains would drift for ever, so a brief warm-up serves draws that only show the fault.
+        brief = settle(chains, stream, kernel, cold.state, None, num_chains, _WINDOWS_WITHOUT_END)
+        tuning, state, pilot = try_out(chains, stream, brief.freeze(integrator), brief.state, 1)
+        pilot = dataclasses.replace(pilot, meeting_times=np.full(pilot.num_pairs, np.inf))
+        num_gradients = density.num_gradients - spent_before - pilot.num_gradients
+        return WarmUp(tuning, state, pilot, num_gradients, improper)
     monitor.progress.report("warm-up: scouts", 0, None)
     found = search(density, stream.child("search"), request, prior)
 

@@ -1,3 +1,5 @@
+import types
+
 import numpy as np
 import pytest
 
@@ -8,7 +10,7 @@ from makla_jax.warmup.geometry import (
     without_idle_directions,
 )
 from makla_jax.warmup.modes.survey import survey
-from makla_jax.warmup.refine import Samples
+from makla_jax.warmup.tune import worst_coordinate
 
 
 def covariance_of(preconditioner, dimension):
@@ -62,9 +64,10 @@ def test_one_far_chain_does_not_make_a_coordinate_look_hard():
     gradients, identity, is_free = -points, initial_preconditioner(500), np.ones(64, bool)
     points[0, :, 7] = 9
     assert misfits((points, gradients), None, identity).max() > 1
-    assert Samples((points, gradients), is_free, 0).worst_coordinate(identity) < 0.01
+    seen = types.SimpleNamespace(points=(points, gradients), is_used=is_free)
+    assert worst_coordinate(seen, identity) < 0.01
     points[-1, :, 7] = 9
-    assert Samples((points, gradients), is_free, 0).worst_coordinate(identity) > 1
+    assert worst_coordinate(seen, identity) > 1
 
 
 def test_a_survey_fits_a_correlated_normal_of_100_dimensions_in_a_few_rounds():

@@ -7,14 +7,16 @@ import numpy as np
 
 from makla_jax.base.keys import Stream
 from makla_jax.engine.chains import ChainRunner
+from makla_jax.engine.residence import to_host
 from makla_jax.kernels.kinetic import KineticLangevin
 from makla_jax.kernels.reparameterized import reparameterized
 from makla_jax.warmup.ensemble import Ensemble
 from makla_jax.warmup.geometry import update_preconditioner
+from makla_jax.warmup.loop import Window, take_window
 from makla_jax.warmup.maps.fit import Fit, divergence, fit_map
 from makla_jax.warmup.maps.points import Points, tamed
 from makla_jax.warmup.maps.tails import Tails, reach_into_tails
-from makla_jax.warmup.step_size import CAUTIOUS_STEP, log_excess
+from makla_jax.warmup.step_size import CAUTIOUS_STEP
 
 _FIRST_STEP_SIZE = 0.5
 _MOST_ROUNDS = 5
@@ -95,27 +97,17 @@ def explore(
     """Find a step size for the map in two short trials, and then gather points with it."""
     mapped = reparameterized(kernel, fit.map, fit.divergence)
     step_size = float(np.clip(ensemble.step_size, _FIRST_STEP_SIZE, CAUTIOUS_STEP))
-    ensemble = ensemble._replace(step_size=step_size, preconditioner=fit.preconditioner)
+    ensemble = ensemble._replace(
+        step_size=step_size, preconditioner=fit.preconditioner, own_steps=math.inf
+    )
     for index, length in enumerate((_TRIAL_STEPS, _TRIAL_STEPS, _WINDOW_STEPS)):
-        run = chains.run(
-            stream.child(index),
-            ensemble.configure(mapped),
-            ensemble.state,
-            length,
-            thin=1,
-            keep=("energy_error", "position", "logdensity_grad"),
+        # Few chains keep every step of the long window, and many chains every third.
+        num_draws = length if len(ensemble.state.position) * length <= _NUM_POINTS else 8
+        window = Window(
+            length, longest_step=CAUTIOUS_STEP, largest_error=_LARGEST_ERROR, num_draws=num_draws
         )
-        errors = np.asarray(run.trace.energy_error)
-        errors = np.where(np.isfinite(errors), np.minimum(errors, _LARGEST_ERROR), errors)
-        excess = log_excess(ensemble.step_size, errors)
-        ensemble = ensemble._replace(
-            state=run.state,
-            step_size=min(ensemble.step_size * math.exp(-excess), CAUTIOUS_STEP),
-            num_steps=ensemble.num_steps + length,
-        )
-        chains.monitor.progress.report("warm-up: change of variables", ensemble.num_steps, None)
-    thin = max(len(run.state.position) * _WINDOW_STEPS // _NUM_POINTS, 1)
-    points = Points.of(run.trace.position[:, ::thin], run.trace.logdensity_grad[:, ::thin])
+        ensemble, seen = take_window(chains, stream.child(index), mapped, ensemble, window)
+    points = Points.of(*to_host(seen.points))
     inner = points.pulled_back(fit.map)
     # These points played no part in the fit, so they judge it fairly.
     held_out = divergence(inner, fit.preconditioner)

@@ -10,7 +10,6 @@ from makla_jax.base.keys import Stream
 from makla_jax.base.pytrees import take
 from makla_jax.engine.chains import ChainRunner
 from makla_jax.engine.residence import to_host
-from makla_jax.engine.starts import refresh_velocities
 from makla_jax.kernels.base import State
 from makla_jax.kernels.charts import force_limit_for
 from makla_jax.kernels.jumps import Chart, Jumps
@@ -19,7 +18,6 @@ from makla_jax.kernels.transforms import Partners
 from makla_jax.warmup.maps.learned import Reparameterization
 from makla_jax.warmup.modes.fit import Fit, make_charts
 from makla_jax.warmup.modes.groups import Group, outline
-from makla_jax.warmup.modes.survey import log_volume
 from makla_jax.warmup.request import Request
 from makla_jax.warmup.step_size import friction_for
 from makla_jax.warmup.tune import Tuned, tune
@@ -46,9 +44,7 @@ def learn_maps(
     request = request._replace(warm_start=None, integrator=kernel.integrator)
     learned: dict[int, tuple[Group, Chart, float]] = {}
     for index in order.tolist():
-        source, ensemble = stream.child(index), groups[index].ensemble
-        ensemble = ensemble._replace(state=refresh_velocities(source, ensemble.state))
-        tuned = tune(chains, source, kernel, ensemble, request)
+        tuned = tune(chains, stream.child(index), kernel, groups[index].ensemble, request)
         if not isinstance(transform := tuned.tuning.transform, Reparameterization):
             return None
         learned[index] = *_read(groups[index], tuned, transform), transform.step_size
@@ -61,7 +57,7 @@ def learn_maps(
         dataclasses.replace(chart, log_weight=linear.log_weight)
         for chart, linear in zip(_with_like_layers(charts), make_charts(moved), strict=True)
     )
-    if len({jax.tree.structure(chart) for chart in charts}) > 1:
+    if len({str(jax.tree.map(np.shape, chart)) for chart in charts}) > 1:
         return None
     jumps = Jumps(charts, min(step_sizes), friction_for(min(step_sizes)), kernel.integrator)
     for index, group in enumerate(moved):
@@ -83,7 +79,7 @@ def _with_like_layers(charts: Sequence[Chart]) -> Iterator[Chart]:
 
 def _read(group: Group, tuned: Tuned, transform: Reparameterization) -> tuple[Group, Chart]:
     """The group with the mass that it shows through its map, and a chart with no weight yet."""
-    state, volume = to_host(tuned.state), log_volume(transform.map.basis)
+    state, volume = to_host(tuned.state), transform.map.basis.log_volume()
     with np.errstate(all="ignore"):
         pulled = transform.map.pull_back(
             state.position.astype(float), state.logdensity_grad.astype(float)
@@ -94,6 +90,6 @@ def _read(group: Group, tuned: Tuned, transform: Reparameterization) -> tuple[Gr
         group.ensemble._replace(state=state, num_steps=tuned.tuning.num_steps),
         group.outline._replace(log_mass=shape.log_mass + volume),
     )
-    volume += log_volume(transform.preconditioner)
+    volume += transform.preconditioner.log_volume()
     limit = force_limit_for(transform.divergence)
     return moved, Chart(shape.centre, transform.preconditioner, volume, 0.0, transform.map, limit)

@@ -8,8 +8,9 @@ import numpy as np
 from makla_jax.kernels.base import State
 from makla_jax.kernels.preconditioners import Preconditioner
 from makla_jax.warmup.ensemble import Ensemble
-from makla_jax.warmup.modes.survey import log_volume
 
+# A basin is dropped if even a generous estimate of its share is below this.
+NEGLIGIBLE_SHARE = 1e-5
 # In whitened units, chains can reach this much farther out than their few draws did,
 _EXTRA_RADIUS = 1.5
 # and move where the gradient is this many times as long as at nine in ten of their draws.
@@ -27,8 +28,9 @@ class Outline(NamedTuple):
         radius: The whitened distance from the centre that chains reach.
         steepness: The length of whitened gradient at which they still move.
         height: The highest log density that belongs to the mode.
-        log_mass: The mean log density plus the least entropy that the gradients allow.
-        log_mass_at_most: The same with the most entropy that the draws' spread allows.
+        log_mass: The mean log density plus the entropy of a normal, less its constant (2π)^(d/2).
+            Its width is the least of those that the whitening, the draws and their gradients show.
+        log_mass_at_most: The same with the greatest of the three.
     """
 
     centre: np.ndarray
@@ -62,17 +64,17 @@ def outline(
         centre = _middle(points, preconditioner)
     radii, slopes = _lengths(centre, preconditioner, points)
     with np.errstate(all="ignore"):
-        # Both ratios are 1 for a normal. Between walls the gradient may vanish and show nothing.
-        spread, force = (max(np.mean(each**2) / dimension, 1) for each in (radii, slopes))
-    log_mass = np.mean(points.logdensity, dtype=float) + dimension / 2 + log_volume(preconditioner)
+        # All three variances are 1 for a whitened normal.
+        variances = np.log([1, np.mean(radii**2) / dimension, dimension / np.mean(slopes**2)])
+    log_mass = np.mean(points.logdensity, dtype=float) + dimension / 2 + preconditioner.log_volume()
     return Outline(
         centre,
         preconditioner,
         radius=radii.max() + _EXTRA_RADIUS,
         steepness=_STEEPER * max(np.quantile(slopes, 0.9), math.sqrt(dimension)),
         height=points.logdensity.max() + dimension / 2 + _EXTRA_HEIGHT,
-        log_mass=log_mass - dimension / 2 * math.log(force),
-        log_mass_at_most=log_mass + dimension / 2 * math.log(spread),
+        log_mass=log_mass + dimension / 2 * variances.min(),
+        log_mass_at_most=log_mass + dimension / 2 * variances.max(),
     )
 
 

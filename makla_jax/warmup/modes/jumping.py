@@ -1,23 +1,22 @@
 """From fitted modes to a frozen kernel with jumps, its starts and its pilot."""
 
+import dataclasses
+
 import numpy as np
 
 from makla_jax.base.keys import Stream
 from makla_jax.base.pytrees import take
-from makla_jax.couplings.registry import couple
-from makla_jax.engine.chains import ChainRunner, recording_runner
-from makla_jax.engine.pairs import PairRunner
-from makla_jax.engine.starts import refresh_velocities
+from makla_jax.engine.chains import ChainRunner
+from makla_jax.engine.residence import concatenate
 from makla_jax.kernels.base import State
 from makla_jax.kernels.jumps import Jumps
 from makla_jax.kernels.kinetic import KineticLangevin
+from makla_jax.warmup.loop import Window
 from makla_jax.warmup.modes.curved import learn_maps
-from makla_jax.warmup.modes.fit import DRAWS_PER_WINDOW, Fit, join, make_charts, shares
-from makla_jax.warmup.pilot import run_pilot
+from makla_jax.warmup.modes.fit import Fit, make_charts, shares
 from makla_jax.warmup.request import Request
 from makla_jax.warmup.step_size import friction_for, longest_step
-from makla_jax.warmup.tune import Tuned
-from makla_jax.warmup.tuning import Tuning
+from makla_jax.warmup.tune import Tuned, try_out
 
 # However light a mode looks, this many starts lie in it. If jumps cannot leave it, pairs then fail
 # to meet; and if they can, they also enter it as often as its mass requires.
@@ -36,7 +35,7 @@ def tune_jumps(
 ) -> Tuned:
     """Freeze the modes of `fit`, of which there are several, and try them on a pilot."""
     if curved := learn_maps(chains, stream.child("maps"), kernel, fit, request):
-        tuned = _try(chains, stream.child("with maps"), kernel, *curved, request)
+        tuned = _try(chains, stream.child("with maps"), *curved, request)
         if not tuned.pilot.num_unmet:
             return tuned
     step_sizes = np.array([group.ensemble.step_size for group in fit.groups])
@@ -44,47 +43,35 @@ def tune_jumps(
     step_size = float(caution * step_sizes[shares(fit.groups) >= _LIGHT_SHARE].min())
     step_size = min(step_size, longest_step(np.inf, kernel.integrator))
     jumps = Jumps(make_charts(fit.groups), step_size, friction_for(step_size), kernel.integrator)
-    return _try(chains, stream, kernel, fit, jumps, request)
+    return _try(chains, stream, fit, jumps, request)
 
 
-def _try(
-    chains: ChainRunner,
-    stream: Stream,
-    kernel: KineticLangevin,
-    fit: Fit,
-    jumps: Jumps,
-    request: Request,
-) -> Tuned:
+def _try(chains: ChainRunner, stream: Stream, fit: Fit, jumps: Jumps, request: Request) -> Tuned:
     ensembles = [group.ensemble for group in fit.groups]
-    heaviest = ensembles[0]
-    tuning = Tuning(
-        step_size=heaviest.step_size,
-        friction=kernel.friction,
-        integrator=kernel.integrator,
-        preconditioner=heaviest.preconditioner,
-        num_steps=max(each.num_steps for each in ensembles),
+    tuning = dataclasses.replace(
+        ensembles[0].freeze(jumps.integrator),
         num_chains=sum(len(each.state.position) for each in ensembles),
-        num_replaced=max(each.num_replaced for each in ensembles),
         has_settled=all(each.has_settled for each in ensembles),
         transform=jumps,
     )
     state = spread_starts(stream.child("starts"), fit)
-    jumping = jumps.kernel(chains.density.traced)
-    runner = recording_runner(chains.density, chains.monitor, jumping)
-    runner.prepare(jumping, state)
-    PairRunner(chains.density, couple(jumping)).prepare(state)
-    pilot = run_pilot(runner, stream.child("pilot"), jumping, state, request.max_steps)
-    return Tuned(tuning, state, pilot)
+    return try_out(chains, stream.child("pilot"), tuning, state, request.max_steps)
 
 
 def spread_starts(stream: Stream, fit: Fit) -> State:
-    """Chains from every mode by its weight, and from wherever a mode may lose mass to another."""
-    generator, parts = stream.generator(), []
-    for group, misplaced, weight in zip(fit.groups, fit.misplaced, shares(fit.groups), strict=True):
-        state = group.ensemble.state
-        count, num_misplaced = len(state.position), len(misplaced.position)
-        rows = generator.permutation(count)[: max(round(weight * count), _FEWEST_STARTS)]
-        parts.append(take(state, rows))
-        if weight * num_misplaced > _MOST_MISPLACED * DRAWS_PER_WINDOW * count:
-            parts.append(take(misplaced, generator.choice(num_misplaced, _FEWEST_STARTS)))
-    return refresh_velocities(stream, join(parts))
+    """Chains from every mode by its weight, and from wherever a mode may lose mass to another.
+
+    Their number is a multiple of a group's, so that it needs no new program.
+    """
+    generator, weights, parts = stream.generator(), shares(fit.groups), []
+    states = [group.ensemble.state._replace(velocity=None) for group in fit.groups]
+    count = len(states[0].position)
+    for state, misplaced, weight in zip(states, fit.misplaced, weights, strict=True):
+        parts.append(take(state, generator.choice(count, _FEWEST_STARTS, replace=False)))
+        if weight * len(misplaced.position) > _MOST_MISPLACED * Window(0).num_draws * count:
+            parts.append(take(misplaced, generator.choice(len(misplaced.position), _FEWEST_STARTS)))
+    num_sure = _FEWEST_STARTS * len(parts)
+    total = count * -(-2 * num_sure // count)
+    for state, share in zip(states, generator.multinomial(total - num_sure, weights), strict=True):
+        parts.append(take(state, np.resize(generator.permutation(count), share)))
+    return concatenate(parts, 0)

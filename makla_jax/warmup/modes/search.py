@@ -12,6 +12,7 @@ from makla_jax.base.pytrees import take
 from makla_jax.engine.density import BatchedDensity
 from makla_jax.kernels.base import State
 from makla_jax.kernels.jumps import Jumps
+from makla_jax.warmup.ensemble import typical_range
 from makla_jax.warmup.modes.basins import Basins
 from makla_jax.warmup.modes.climb import Ends, Evaluate
 from makla_jax.warmup.modes.evaluation import climber, forgiving, forgiving_values
@@ -20,7 +21,6 @@ from makla_jax.warmup.modes.prior import Prior
 from makla_jax.warmup.modes.scouts import FEW_RARE_BASINS, Sources, send_scouts
 from makla_jax.warmup.modes.survey import Survey, stands_alone, survey
 from makla_jax.warmup.request import Request, WarmStart
-from makla_jax.warmup.stragglers import typical_range
 
 # A step's work grows with the modes, and so does the warm-up's. Four labels make 24.
 MOST_MODES = 32

@@ -7,35 +7,42 @@ from makla_jax.base.pytrees import take
 from makla_jax.engine.chains import ChainRunner
 from makla_jax.engine.density import BatchedDensity
 from makla_jax.engine.residence import to_host
-from makla_jax.engine.starts import are_usable, refresh_velocities
+from makla_jax.engine.starts import are_usable
 from makla_jax.estimators.bounds import Mixing
 from makla_jax.kernels.base import State
 from makla_jax.kernels.kinetic import KineticLangevin
 from makla_jax.warmup.ensemble import Ensemble
+from makla_jax.warmup.loop import launch
 from makla_jax.warmup.modes.groups import Group, outline
 from makla_jax.warmup.modes.search import MOST_MODES, Search, has_weight
-from makla_jax.warmup.modes.split import split_chains
+from makla_jax.warmup.modes.split import RANGES, split_chains
 from makla_jax.warmup.modes.survey import Survey
 
 # The step size with which chains begin in a basin, in the units of its survey.
 FIRST_STEP = 0.7
 # Chains lie within a basin's scale if they are, in each direction, at most this many times wider.
 _WIDER = 20.0
-# To tell groups apart, each chain shows its range by this many points over this many steps.
-_NUM_POINTS, _NUM_STEPS = 16, 128
 
 
 def in_basin(density: BatchedDensity, stream: Stream, basin: Survey, count: int) -> State:
-    """Draws from the basin's normal fit. The survey's own points replace unusable ones."""
+    """Draws from the basin's normal fit, without velocities."""
+    return _mended(_draw(density, stream, basin, count), basin)
+
+
+def _draw(density: BatchedDensity, stream: Stream, basin: Survey, count: int) -> State:
     normals = stream.generator().standard_normal((count, len(basin.top)))
     positions = (basin.top + basin.preconditioner.color(normals)).astype(density.layout.dtype)
-    values, gradients = density.evaluate(positions, stays=True)
-    state = State(positions, None, values, gradients)
-    if len(unusable := np.flatnonzero(~are_usable(positions, values, gradients))):
+    return State(positions, None, *density.evaluate(positions, stays=True))
+
+
+def _mended(state: State, basin: Survey) -> State:
+    """The survey's own points replace unusable ones."""
+    is_usable = are_usable(state.position, state.logdensity, state.logdensity_grad)
+    if len(unusable := np.flatnonzero(~is_usable)):
         state, spares = to_host(state), take(basin.points, unusable % len(basin.points.position))
         for field in ("position", "logdensity", "logdensity_grad"):
             getattr(state, field)[unusable] = getattr(spares, field)
-    return refresh_velocities(stream, state)
+    return state
 
 
 def are_in_place(found: Search, state: State) -> bool:
@@ -57,8 +64,9 @@ def seed_groups(
     if not basins or (len(basins) == 1 and _covers(Group(settled, everyone), basins[0])):
         return []
     groups, count = [], len(settled.state.position)
-    for index, basin in enumerate(basins):
-        state = to_host(in_basin(density, stream.child(index), basin, count))
+    drawn = [_draw(density, stream.child(index), each, count) for index, each in enumerate(basins)]
+    for basin, state in zip(basins, to_host(drawn), strict=True):
+        state = _mended(state, basin)
         ensemble = settled._replace(
             state=state, step_size=FIRST_STEP, preconditioner=basin.preconditioner
         )
@@ -73,15 +81,7 @@ def groups_apart(
     """The groups into which the chains fall by themselves, if their pairs did not meet."""
     if not pilot.num_unmet:
         return []
-    trace = chains.run(
-        stream,
-        ensemble.configure(kernel),
-        refresh_velocities(stream, ensemble.state),
-        _NUM_STEPS,
-        thin=_NUM_STEPS // _NUM_POINTS,
-        keep=("position", "logdensity"),
-    ).trace
-    parts = split_chains(trace)
+    parts = split_chains(to_host(launch(chains, stream, kernel, ensemble, RANGES).trace))
     return [_group_of(ensemble, rows) for rows in parts] if 1 < len(parts) <= MOST_MODES else []
 
 
@@ -95,5 +95,5 @@ def _covers(chains: Group, basin: Survey) -> bool:
 
 def _group_of(ensemble: Ensemble, rows: np.ndarray) -> Group:
     """Some of the chains, with copies to make up their number."""
-    state = take(to_host(ensemble.state), np.resize(rows, len(ensemble.state.position)))
-    return Group(ensemble._replace(state=state), outline(state, ensemble.preconditioner))
+    ensemble = to_host(ensemble).rows(np.resize(rows, len(ensemble.state.position)))
+    return Group(ensemble, outline(ensemble.state, ensemble.preconditioner))

@@ -3,6 +3,10 @@
 import numpy as np
 
 from makla_jax.engine.chains import Trace
+from makla_jax.warmup.loop import Window
+
+# Each chain shows its range by this many points over this many steps.
+RANGES = Window(256, num_draws=16)
 
 
 def split_chains(trace: Trace) -> list[np.ndarray]:
