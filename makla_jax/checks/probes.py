@@ -1,5 +1,6 @@
 """Looks at the density around the chains, for faults that the chains only avoid."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,10 @@ _SHORT_LENGTH = 0.1
 _LARGEST_MISMATCH, _MOST_MISMATCHED_SHARE = 0.02, 0.4
 # Over so short a move, a smooth density almost never stays level or bends by as much as it changes.
 _MOST_JAGGED_SHARE = 0.15
+# Rounding is measured along lines from this many draws, in moves too short for curvature to show.
+_NUM_LINES, _NUM_MOVES, _TINY_LENGTH = 48, 5, 0.03
+# For independent normal errors in the values, their sd over the median deviation of five changes.
+_SD_PER_DEVIATION = 1.14
 
 
 class _Points(NamedTuple):
@@ -53,23 +58,55 @@ def is_rounded_inside(evidence: Evidence) -> bool:
     return bool(np.mean(is_jagged | is_flat) > _MOST_JAGGED_SHARE)
 
 
+def rounding_error(evidence: Evidence) -> float:
+    """The typical sd of the noise in the log density, counted up to 1.
+
+    Along short lines, each change of the value is compared with what the gradient foretold. A wrong
+    gradient errs alike in every move of a line, so only the spread of the errors counts.
+    """
+    last = evidence.draws.position[:, -1]
+    points = [_evaluate(evidence, last[:: -(-len(last) // _NUM_LINES)])]
+    start, move = points[0].positions, _random_moves(evidence, points[0], _TINY_LENGTH)
+    with np.errstate(all="ignore"):
+        for count in range(1, _NUM_MOVES + 1):
+            points.append(_evaluate(evidence, np.asarray(start + count * move, start.dtype)))
+        errors = np.array([_mismatch(*ends)[0] for ends in itertools.pairwise(points)])
+        # A true step in the density shows in one move of a few lines. Rounding shows in most moves
+        # of some lines, or, if it makes a staircase, in some moves of most lines.
+        deviations = _SD_PER_DEVIATION * np.median(abs(errors - np.median(errors, axis=0)), axis=0)
+        sds = np.stack([deviations, np.sqrt(errors.var(axis=0) / 2)])
+    in_most_moves, in_any_move = np.minimum(np.nan_to_num(sds), 1)
+    return float(max(in_most_moves.mean(), np.median(in_any_move)))
+
+
 def _short_moves(evidence: Evidence) -> tuple[_Points, _Points]:
     """The ensemble, and points so near it that the gradient foretells only a small change."""
     here = _evaluate(evidence, evidence.ensemble.position)
+    with np.errstate(all="ignore"):
+        moved = here.positions + _random_moves(evidence, here, _SHORT_LENGTH)
+        return here, _evaluate(evidence, np.asarray(moved, here.positions.dtype))
+
+
+def _random_moves(evidence: Evidence, here: _Points, length: float) -> np.ndarray:
+    """Neither a move's whitened length nor the change that the gradient foretells exceeds this."""
     noise = evidence.stream.generator().standard_normal(here.positions.shape)
     with np.errstate(all="ignore"):
         moves = evidence.tuning.preconditioner.color(noise / np.sqrt(noise.shape[1]))
         slopes = np.abs(np.sum(moves * here.gradients, axis=1, keepdims=True))
-        moved = here.positions + _SHORT_LENGTH * moves / np.maximum(slopes, 1)
-        return here, _evaluate(evidence, np.asarray(moved, here.positions.dtype))
+        return length * moves / np.maximum(slopes, 1)
+
+
+def _mismatch(here: _Points, there: _Points) -> tuple[np.ndarray, np.ndarray]:
+    """The change in value less that by the trapezoid rule, and the change in slope."""
+    moves = there.positions.astype(np.float64) - here.positions
+    first, last = (np.sum(end.gradients * moves, axis=1) for end in (here, there))
+    return there.logdensities - here.logdensities - (first + last) / 2, last - first
 
 
 def _is_out_of_step(here: _Points, there: _Points) -> bool:
     with np.errstate(all="ignore"):
-        moves = there.positions.astype(np.float64) - here.positions
-        first, last = (np.sum(end.gradients * moves, axis=1) for end in (here, there))
-        mismatch = np.abs(there.logdensities - here.logdensities - (first + last) / 2)
-        is_unexplained = mismatch > _LARGEST_MISMATCH + np.abs(last - first)
+        mismatch, bend = np.abs(_mismatch(here, there))
+        is_unexplained = mismatch > _LARGEST_MISMATCH + bend
     return bool(np.mean(is_unexplained & np.isfinite(mismatch)) > _MOST_MISMATCHED_SHARE)
 
 

@@ -29,7 +29,7 @@ def find_problems(evidence: Evidence, known: Iterable[Problem] = ()) -> tuple[Pr
         found = check(evidence._replace(stream=evidence.stream.child(check.__name__)))
         if found and not any(each.voids_bound and each.kind == found.kind for each in problems):
             problems.append(found)
-    return tuple(problems)
+    return tuple(faults.blame_rounding(evidence, problems))
 
 
 def interrupted(num_draws: int, has_pairs: bool) -> Problem:

@@ -17,7 +17,7 @@ _ROUNDING_UNITS = 64
 def are_apart(starts: Sequence[State], ends: Sequence[State]) -> Any:
     """For each pair of a flat batch, whether its two `ends` differ by more than rounding."""
 
-    def differ(field: str) -> Any:
+    def differ(field: str, leeway: float = 1) -> Any:
         before, other_before, after, other_after = (
             getattr(state, field) for state in (*starts, *ends)
         )
@@ -25,14 +25,17 @@ def are_apart(starts: Sequence[State], ends: Sequence[State]) -> Any:
         moves = abs(before - other_before) + abs(after - before) + abs(other_after - other_before)
         # A dense preconditioner passes some of the largest coordinate's error on to the others.
         moves = _ROUNDING_UNITS * moves + xp.max(moves, axis=1, keepdims=True)
-        tolerance = unit**0.5 * moves + _ROUNDING_UNITS * unit * abs(after)
+        tolerance = leeway * unit**0.5 * moves + _ROUNDING_UNITS * unit * abs(after)
         return (abs(after - other_after) > tolerance).any(axis=1)
 
     if ends[0].velocity is None:
         return differ("position")
     # Where rounding the position changes the gradient, the last kick differs through no fault of
-    # the shift. The checks of a run report that as rounding.
-    is_same_kick = ends[0].logdensity_grad is None or ~differ("logdensity_grad")
+    # the shift. The checks of a run report that as rounding. Kicks must agree more closely
+    # than velocities, or a slight difference in one would be too much for the other.
+    is_same_kick = ends[0].logdensity_grad is None or ~differ(
+        "logdensity_grad", 1 / _ROUNDING_UNITS
+    )
     return differ("position") | differ("velocity") & is_same_kick
 
 
