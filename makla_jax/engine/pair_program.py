@@ -91,10 +91,11 @@ def pair_program(chunk: PairChunk, batch: PairBatch) -> tuple[Pair, Any, Any, An
         ends: list[State] = []
         stepped, info = coupling.advance(pair, choice, noise, step_both, jax.vmap)
         is_meeting = is_moving & stepped.has_met & ~pair.has_met
-        # Meetings are rare, so most steps skip the comparison.
+        # Meetings are rare, so most steps skip the comparison. There are no `ends` for an outside
+        # kernel, whose coupling steps the chains itself and lands them by our own random walk.
         is_astray = jax.lax.cond(
             is_meeting.any(),
-            lambda: loop.is_astray | is_meeting & are_apart(pair[:2], ends),
+            lambda: loop.is_astray | is_meeting & (are_apart(pair[:2], ends) if ends else False),
             lambda: loop.is_astray,
         )
 
