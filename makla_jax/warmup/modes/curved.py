@@ -16,7 +16,7 @@ from makla_jax.kernels.jumps import Chart, Jumps
 from makla_jax.kernels.kinetic import KineticLangevin
 from makla_jax.kernels.transforms import Partners
 from makla_jax.warmup.maps.learned import Reparameterization
-from makla_jax.warmup.modes.fit import Fit, make_charts
+from makla_jax.warmup.modes.fit import Fit, are_heavy, make_charts
 from makla_jax.warmup.modes.groups import Group, outline
 from makla_jax.warmup.request import Request
 from makla_jax.warmup.step_size import friction_for
@@ -34,16 +34,15 @@ def learn_maps(
     chains: ChainRunner, stream: Stream, kernel: KineticLangevin, fit: Fit, request: Request
 ) -> tuple[Fit, Jumps] | None:
     """The modes with a map each, if the stiffest one needs a map. Their chains have moved on."""
-    groups = fit.groups
-    order = np.argsort([group.ensemble.step_size for group in groups])
-    is_easy = groups[order[0]].ensemble.step_size > _EASY_STEP_SIZE
+    groups, step_sizes = fit.groups, np.array([group.ensemble.step_size for group in fit.groups])
+    is_easy = step_sizes[are_heavy(groups)].min() > _EASY_STEP_SIZE
     if request.reparameterize is False or (request.reparameterize is None and is_easy):
         return None
     if len(groups) > _MOST_MODES:
         return None
     request = request._replace(warm_start=None, integrator=kernel.integrator)
     learned: dict[int, tuple[Group, Chart, float]] = {}
-    for index in order.tolist():
+    for index in np.argsort(step_sizes).tolist():
         tuned = tune(chains, stream.child(index), kernel, groups[index].ensemble, request)
         if not isinstance(transform := tuned.tuning.transform, Reparameterization):
             return None
@@ -52,14 +51,14 @@ def learn_maps(
         request = request._replace(reparameterize=True)
 
     heaviest_first = sorted(learned.values(), key=lambda each: -each[0].outline.log_mass)
-    moved, charts, step_sizes = zip(*heaviest_first, strict=True)
+    moved, charts, steps = zip(*heaviest_first, strict=True)
     charts = tuple(
         dataclasses.replace(chart, log_weight=linear.log_weight)
         for chart, linear in zip(_with_like_layers(charts), make_charts(moved), strict=True)
     )
     if len({str(jax.tree.map(np.shape, chart)) for chart in charts}) > 1:
         return None
-    jumps = Jumps(charts, min(step_sizes), friction_for(min(step_sizes)), kernel.integrator)
+    jumps = Jumps(charts, min(steps), friction_for(min(steps)), kernel.integrator)
     for index, group in enumerate(moved):
         if np.mean(jumps.locate(group.ensemble.state.position) != index) > _MOST_DISPLACED:
             return None

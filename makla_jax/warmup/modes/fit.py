@@ -27,6 +27,8 @@ _WINDOWS = tuple(Window(SHORT_WINDOW, weight, weight + 0.3) for weight in (0.7, 
 _PATIENCE, _LEAST_GAIN = 8, 0.1
 # If this share of a group's chains leaves in two windows running, a plain kernel mixes the two.
 _MOST_LEAVING = 1 / 3
+# A mode that is lighter than this has no say in the kernel, since a jump can always leave it.
+_LIGHT_SHARE = 1e-3
 # This much of the weight goes by the roots of the shares, so that a share that was put too low
 # costs little. Spread evenly, it would hand a heavy mode's tails to a negligible one.
 _SPREAD_SHARE = 0.1
@@ -39,7 +41,7 @@ class Fit(NamedTuple):
         groups: Each has chains within its own mode.
         misplaced: For each, its last window's draws that lie in another mode's region and are
             unlike that mode's own. The kernel with jumps might never go there.
-        is_connected: Whether any chain passed from one of them to another.
+        is_connected: Whether any chain passed from one heavy mode to another.
     """
 
     groups: list[Group]
@@ -49,6 +51,10 @@ class Fit(NamedTuple):
 
 def shares(groups: Sequence[Group]) -> np.ndarray:
     return softmax([group.outline.log_mass for group in groups])
+
+
+def are_heavy(groups: Sequence[Group]) -> np.ndarray:
+    return shares(groups) >= _LIGHT_SHARE
 
 
 def make_charts(groups: Sequence[Group]) -> tuple[Chart, ...]:
@@ -93,7 +99,8 @@ def fit_groups(
         is_kept = _survivors(groups, flows, is_leaking & was_leaking, has_arrived)
         num_calm = num_calm + 1 if (is_kept & is_calm & ~is_leaking).all() else 0
         rows = sorted(np.flatnonzero(is_kept), key=lambda row: -groups[row].outline.log_mass)
-        is_connected = bool(flows[np.ix_(rows, rows)].any() or (is_connected and is_kept.all()))
+        heavy = np.compress(are_heavy([groups[row] for row in rows]), rows)
+        is_connected = bool(flows[np.ix_(heavy, heavy)].any() or (is_connected and is_kept.all()))
         groups, misplaced = [groups[row] for row in rows], [misplaced[row] for row in rows]
         was_leaking = is_leaking[rows]
     return Fit(groups, misplaced, is_connected)

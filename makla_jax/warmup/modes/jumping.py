@@ -13,7 +13,7 @@ from makla_jax.kernels.jumps import Jumps
 from makla_jax.kernels.kinetic import KineticLangevin
 from makla_jax.warmup.loop import Window
 from makla_jax.warmup.modes.curved import learn_maps
-from makla_jax.warmup.modes.fit import Fit, make_charts, shares
+from makla_jax.warmup.modes.fit import Fit, are_heavy, make_charts, shares
 from makla_jax.warmup.request import Request
 from makla_jax.warmup.step_size import friction_for, longest_step
 from makla_jax.warmup.tune import Tuned, try_out
@@ -21,8 +21,6 @@ from makla_jax.warmup.tune import Tuned, try_out
 # However light a mode looks, this many starts lie in it. If jumps cannot leave it, pairs then fail
 # to meet; and if they can, they also enter it as often as its mass requires.
 _FEWEST_STARTS = 4
-# A mode that is lighter than this does not shorten the step, since a jump can always leave it.
-_LIGHT_SHARE = 1e-3
 # A mode's few windows show little of its stiffest parts. In many dimensions the energy errors there
 # add up and hold chains, so the step is shortened by a factor.
 _DIMENSIONS, _CAUTIONS = (4, 32), (1.0, 0.7)
@@ -40,7 +38,7 @@ def tune_jumps(
             return tuned
     step_sizes = np.array([group.ensemble.step_size for group in fit.groups])
     caution = np.interp(chains.density.layout.dimension, _DIMENSIONS, _CAUTIONS)
-    step_size = float(caution * step_sizes[shares(fit.groups) >= _LIGHT_SHARE].min())
+    step_size = float(caution * step_sizes[are_heavy(fit.groups)].min())
     step_size = min(step_size, longest_step(np.inf, kernel.integrator))
     jumps = Jumps(make_charts(fit.groups), step_size, friction_for(step_size), kernel.integrator)
     return _try(chains, stream, fit, jumps, request)
