@@ -16,7 +16,7 @@ from jax.typing import DTypeLike
 
 from makla_jax.base.pytrees import array_module
 from makla_jax.base.types import Array
-from makla_jax.engine.residence import own_settings, portable
+from makla_jax.engine.residence import own_settings
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_PARITY = np.uint32(0x1BD11BDA)
@@ -123,7 +123,8 @@ def _tile(rows: jax.Array, num_normals: jax.Array, dtype: np.dtype) -> jax.Array
 
 def _numbers(key: Any, counter: Any, num_normals: Any, dtype: DTypeLike) -> Any:
     """Normals at the first coordinates, and then uniforms. A counter is (coordinate, step)."""
-    uniform = _to_uniform(threefry(key, counter), dtype)
+    generate = threefry if array_module(*key, *counter) is np else _traced_threefry
+    uniform = _to_uniform(generate(key, counter), dtype)
     return array_module(uniform).where(counter[0] < num_normals, normal_quantile(uniform), uniform)
 
 
@@ -156,7 +157,6 @@ def _to_uniform(bits: tuple[jax.Array, jax.Array], dtype: DTypeLike) -> jax.Arra
     return (top_bits(high, 26) * 2.0**26 + top_bits(low, 26) + 0.5) * 2.0**-52
 
 
-@portable()
 def threefry(key: tuple[Any, Any], counter: tuple[Any, Any]) -> tuple[jax.Array, jax.Array]:
     """Two random 32-bit integers for each key and counter."""
     schedule = (key[0], key[1], key[0] ^ key[1] ^ _KEY_PARITY)
@@ -168,3 +168,7 @@ def threefry(key: tuple[Any, Any], counter: tuple[Any, Any]) -> tuple[jax.Array,
         left += schedule[index % 3]
         right += schedule[(index + 1) % 3] + np.uint32(index)
     return left, right
+
+
+# Its hundred operations are then traced once, and not again for each program.
+_traced_threefry = jax.jit(threefry)
