@@ -117,7 +117,12 @@ def _wave_evidence(times: np.ndarray, y: np.ndarray, frequencies: np.ndarray) ->
     """The log likelihood of each frequency, with the two amplitudes integrated out."""
     phases = frequencies[:, None] * times
     basis = np.stack([np.sin(phases), np.cos(phases)], axis=1) / _NOISE
-    precision, pull = basis @ basis.swapaxes(1, 2) + np.eye(2) / _AMPLITUDE**2, basis @ y / _NOISE
+    return _linear_evidence(basis, y / _NOISE)
+
+
+def _linear_evidence(basis: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """That of each pair of predictors, with unit noise and normal priors on their coefficients."""
+    precision, pull = basis @ basis.swapaxes(1, 2) + np.eye(2) / _AMPLITUDE**2, basis @ y
     fit = np.sum(pull * np.linalg.solve(precision, pull[..., None])[..., 0], axis=1)
     return (fit - np.linalg.slogdet(precision)[1]) / 2
 
@@ -174,13 +179,10 @@ def _non_centred_density(y: Any, x: Any) -> Any:
 
 def hierarchy(y: np.ndarray, is_centred: bool = True) -> Case:
     """Group means with unit noise. The first coordinate is the log of their scale."""
-    grid, count = np.linspace(-14, 4, 20_001), len(y)
-    variance = 1 + np.exp(2 * grid)
-    within = -(count - 1) * np.log(variance) / 2 - count * y.var() / (2 * variance)
-    between = scipy.stats.norm.logpdf(y.mean(), 0, np.sqrt(25 + variance / count))
+    grid = np.linspace(-14, 4, 20_001)
     density = Partial(_centred_density if is_centred else _non_centred_density, y)
-    log_marginal = within + between + grid - np.exp(2 * grid) / 50
-    return _by_quadrature(_target(density, np.zeros(count + 2)), grid, log_marginal)
+    log_marginal = _group_evidence(y, 1 + np.exp(2 * grid)) + grid - np.exp(2 * grid) / 50
+    return _by_quadrature(_target(density, np.zeros(len(y) + 2)), grid, log_marginal)
 
 
 def even_groups(count: int, spread: float) -> np.ndarray:
@@ -287,6 +289,206 @@ def _gap(rng: np.random.Generator) -> Case:
     return Case(target, _first, np.zeros(1), np.array([below / (below + above)]))
 
 
+def _plus(log_prior: Any, log_likelihood: Any, x: Any) -> Any:
+    return log_prior(x) + log_likelihood(x)
+
+
+def _named(log_likelihood: Any, x: Any) -> dict[str, Any]:
+    return {"y": log_likelihood(x)}
+
+
+def _posterior(log_prior: Any, draw_prior: Any, log_likelihood: Any, dimension: int) -> mj.Target:
+    """A target that tells its likelihood from its prior, as a model from a front end does."""
+    return mj.Target(
+        Partial(_plus, log_prior, log_likelihood),
+        np.zeros(dimension),
+        log_likelihood=Partial(_named, log_likelihood),
+        draw_prior=draw_prior,
+    )
+
+
+def _normal_density(scales: Any, x: Any) -> Any:
+    return norm.logpdf(x, 0, scales).sum()
+
+
+def _measurement_density(y: Any, weights: Any, noises: Any, x: Any) -> Any:
+    terms = norm.logpdf(y, x.reshape(y.shape), noises[:, None, None]).sum(axis=-1)
+    return logsumexp(jnp.log(weights)[:, None] + terms, axis=0).sum()
+
+
+def measurements(y: np.ndarray, prior_scale: float, weight: float, noises: Any) -> Case:
+    """Each row of `y` has the first, precise noise with that chance, and otherwise the second.
+
+    The statistic has one binary digit for each row: whether its means are close to the data.
+    """
+    weights, noises = np.array([weight, 1 - weight]), np.asarray(noises, float)
+    scales = np.full(y.size, float(prior_scale))
+    likelihood = Partial(_measurement_density, y, weights, noises)
+    prior = Partial(_normal_density, scales), Partial(_normal_prior, scales)
+
+    totals = (prior_scale**2 + noises**2)[:, None]
+    evidence = scipy.stats.norm.logpdf(y, 0, np.sqrt(totals)[..., None]).sum(axis=-1)
+    chances = scipy.special.softmax(np.log(weights)[:, None] + evidence, axis=0)
+    variances, limit = (
+        (prior_scale * noises[:, None]) ** 2 / totals,
+        9 * y.shape[1] * noises[0] ** 2,
+    )
+    offsets = np.sum(y**2, axis=1) * (noises[:, None] ** 2 / totals) ** 2
+    is_close = scipy.stats.ncx2.cdf(limit / variances, y.shape[1], offsets / variances)
+    shares = np.ones(1)
+    for close in np.sum(chances * is_close, axis=0):
+        shares = np.kron([1 - close, close], shares)
+
+    def digits(positions: np.ndarray) -> np.ndarray:
+        errors = positions.reshape(*positions.shape[:-1], *y.shape) - y
+        return (np.sum(errors**2, axis=-1) < limit) @ 2 ** np.arange(len(y))
+
+    target = _posterior(*prior, likelihood, y.size)
+    return Case(target, digits, np.arange(1, len(shares)) - 0.5, np.cumsum(shares)[:-1])
+
+
+def _energy_against_entropy(rng: np.random.Generator) -> Case:
+    """The precise mode is far higher and far narrower, and the two have masses of like size."""
+    y = even_groups(24, rng.uniform(2.3, 2.5))[None]
+    return measurements(y, 2.0, rng.uniform(0.5, 0.95), [rng.uniform(0.1, 0.3), 2.0])
+
+
+def _conflict(rng: np.random.Generator) -> Case:
+    """Three precise measurements far out in their priors, any of which may be a blunder."""
+    y = rng.choice([-1, 1], (3, 1)) * rng.uniform(3, 4.5, (3, 1))
+    return measurements(y, 1.0, 0.99, [10 ** rng.uniform(-3, -1.5), 10.0])
+
+
+_DAYS = np.arange(100.0)
+
+
+def _day(x: Any) -> Any:
+    return len(_DAYS) * jax.nn.sigmoid(x[0])
+
+
+def _day_and_normals_density(x: Any) -> Any:
+    """A uniform day, and other coordinates as `_aliased_prior` draws them."""
+    return jax.scipy.stats.logistic.logpdf(x[0]) + _normal_density(_AMPLITUDE, x[1:])
+
+
+def _on_some_day(log_likelihood: Any, evidence: Callable[[np.ndarray], np.ndarray]) -> Case:
+    """`evidence` is the log likelihood of each day, with the rest integrated out."""
+    target = _posterior(Partial(_day_and_normals_density), _aliased_prior, log_likelihood, 3)
+    grid = np.linspace(-9, 9, 36_001)
+    days = len(_DAYS) * scipy.special.expit(grid)
+    return _by_quadrature(target, grid, evidence(days) + scipy.stats.logistic.logpdf(grid))
+
+
+def _dip_density(y: Any, width: Any, x: Any) -> Any:
+    return norm.logpdf(y, x[1] - x[2] * jnp.exp(-(((_DAYS - _day(x)) / width) ** 2) / 2)).sum()
+
+
+def _dip(rng: np.random.Generator) -> Case:
+    """A level, and a dip of unknown depth that lasts a day or two."""
+    width = np.float64(rng.uniform(0.4, 1))
+
+    def shape(days: np.ndarray) -> np.ndarray:
+        return np.exp(-(((_DAYS - days[:, None]) / width) ** 2) / 2)
+
+    y = rng.normal(-rng.uniform(4, 8) * shape(rng.uniform(5, 95, 1))[0])
+
+    def evidence(days: np.ndarray) -> np.ndarray:
+        basis = np.stack(np.broadcast_arrays(1.0, shape(days)), axis=1)
+        return _linear_evidence(basis, y)
+
+    return _on_some_day(Partial(_dip_density, y, width), evidence)
+
+
+def _switch_density(counts: Any, x: Any) -> Any:
+    log_rates = jnp.where(_day(x) > _DAYS, x[1], x[2])
+    return jnp.sum(counts * log_rates - jnp.exp(log_rates))
+
+
+def _change_point(rng: np.random.Generator) -> Case:
+    """Counts that rise and fall again, fitted with one switch. The density is a staircase."""
+    counts = rng.poisson(np.where(np.abs(_DAYS - 49.5) < 25, rng.uniform(4, 7), 3))
+    log_rates = np.linspace(-25, 25, 10_001)
+    sums, lengths = np.append(0, np.cumsum(counts))[:, None], np.arange(len(_DAYS) + 1)[:, None]
+    prior = scipy.stats.norm.logpdf(log_rates, 0, _AMPLITUDE)
+    by_length = sum(
+        scipy.special.logsumexp(prior + total * log_rates - length * np.exp(log_rates), axis=1)
+        for total, length in [(sums, lengths), (sums[-1] - sums, lengths[-1] - lengths)]
+    )
+    likelihood = Partial(_switch_density, counts.astype(float))
+    return _on_some_day(likelihood, lambda days: by_length[np.ceil(days).astype(int)])
+
+
+def _slope_and_intercept_density(x: Any) -> Any:
+    return jax.scipy.stats.cauchy.logpdf(x[0], 0, 2.5) + norm.logpdf(x[1], 0, 2.5)
+
+
+def _slope_and_intercept(key: Any) -> Any:
+    first, second = jax.random.split(key)
+    return 2.5 * jnp.stack([jax.random.cauchy(first), jax.random.normal(second)])
+
+
+def _separated_density(predictor: Any, x: Any) -> Any:
+    return jax.nn.log_sigmoid(jnp.sign(predictor) * (x[1] + x[0] * predictor)).sum()
+
+
+def separation(predictor: np.ndarray) -> Case:
+    """A logistic regression whose outcome is the predictor's sign. The slope has a Cauchy tail."""
+    prior = Partial(_slope_and_intercept_density), _slope_and_intercept
+    target = _posterior(*prior, Partial(_separated_density, predictor), 2)
+    grid, intercepts = np.linspace(-3, 20, 2301), np.linspace(-12, 12, 121)
+    slopes = np.sinh(grid)
+    logits = np.sign(predictor) * (intercepts[:, None] + slopes[:, None, None] * predictor)
+    joint = scipy.special.log_expit(logits).sum(axis=-1) - intercepts**2 / (2 * 2.5**2)
+    log_marginal = scipy.special.logsumexp(joint, axis=1) + np.log(np.cosh(grid))
+    return _by_quadrature(target, slopes, log_marginal + scipy.stats.cauchy.logpdf(slopes, 0, 2.5))
+
+
+def _group_evidence(y: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Of values with each of these variances about a mean that is N(0, 5)."""
+    within = -(len(y) - 1) * np.log(variance) / 2 - len(y) * y.var() / (2 * variance)
+    return within + scipy.stats.norm.logpdf(y.mean(), 0, np.sqrt(25 + variance / len(y)))
+
+
+def _vague_density(shape: Any, x: Any) -> Any:
+    groups = norm.logpdf(x[2:], x[1], jnp.exp(-x[0] / 2)).sum()
+    return shape * (x[0] - jnp.exp(x[0])) + norm.logpdf(x[1], 0, 5) + groups
+
+
+def _vague_prior(shape: Any, y: Any, key: Any) -> Any:
+    first, second = jax.random.split(key)
+    log_precision = jax.random.loggamma(first, shape) - jnp.log(shape)
+    normals = jax.random.normal(second, (len(y) + 1,))
+    groups = 5 * normals[0] + jnp.exp(-log_precision / 2) * normals[1:]
+    return jnp.hstack([log_precision, 5 * normals[0], groups])
+
+
+def _unit_noise_density(y: Any, x: Any) -> Any:
+    return norm.logpdf(y, x[2:]).sum()
+
+
+def _vague_gamma(rng: np.random.Generator) -> Case:
+    """Centred groups whose precision is Gamma(a, a), with a near 0.001. Its log comes first."""
+    y, shape = rng.normal(0, rng.uniform(1, 3), 8), np.float64(10 ** rng.uniform(-3.5, -2))
+    prior = Partial(_vague_density, shape), Partial(_vague_prior, shape, y)
+    target = _posterior(*prior, Partial(_unit_noise_density, y), len(y) + 2)
+    grid = np.linspace(-12, 14, 20_001)
+    log_prior = shape * (grid - np.exp(grid))
+    return _by_quadrature(target, grid, log_prior + _group_evidence(y, 1 + np.exp(-grid)))
+
+
+def _precise_groups_density(y: Any, noise: Any, x: Any) -> Any:
+    top = jax.scipy.stats.cauchy.logpdf(jnp.exp(x[0]), 0, 5) + x[0] + norm.logpdf(x[1], 0, 5)
+    return top + jnp.sum(norm.logpdf(x[2:]) + norm.logpdf(y, x[1] + jnp.exp(x[0]) * x[2:], noise))
+
+
+def precise_groups(y: np.ndarray, noise: float) -> Case:
+    """A non-centred hierarchy with a half-Cauchy scale, whose data pin it to a thin, bent ridge."""
+    target = _target(Partial(_precise_groups_density, y, np.float64(noise)), np.zeros(len(y) + 2))
+    grid = np.linspace(-8, 6, 20_001)
+    log_prior = grid + scipy.stats.cauchy.logpdf(np.exp(grid), 0, 5)
+    return _by_quadrature(target, grid, log_prior + _group_evidence(y, noise**2 + np.exp(2 * grid)))
+
+
 FAMILIES: dict[str, Callable[[np.random.Generator], Case]] = {
     "two normals": _two_normals,
     "three normals": _three_normals,
@@ -302,4 +504,10 @@ FAMILIES: dict[str, Callable[[np.random.Generator], Case]] = {
     "Student": _student,
     "box": _box,
     "gap": _gap,
+    "energy against entropy": _energy_against_entropy,
+    "conflict of prior and data": _conflict,
+    "narrow dip": _dip,
+    "change point": _change_point,
+    "separation": lambda rng: separation(rng.normal(size=20)),
+    "vague Gamma": _vague_gamma,
 }
