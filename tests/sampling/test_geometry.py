@@ -9,6 +9,7 @@ from makla_jax.warmup.geometry import (
     update_preconditioner,
     without_idle_directions,
 )
+from makla_jax.warmup.modes.basins import Basins
 from makla_jax.warmup.modes.survey import survey
 from makla_jax.warmup.tune import worst_coordinate
 
@@ -77,6 +78,10 @@ def test_a_survey_fits_a_correlated_normal_of_100_dimensions_in_a_few_rounds():
 
     covariance, calls = 0.6 ** np.abs(np.arange(100)[:, None] - np.arange(100)), []
     precision = np.linalg.inv(covariance)
-    found = survey(evaluate, np.random.default_rng(0), np.zeros(100), 0.0, np.ones(100))
+    basin = Basins(np.zeros((1, 100)), np.zeros(1), np.ones((1, 100)), None, None)
+    (found,) = survey(evaluate, np.random.default_rng(0), basin)
     assert len(calls) <= 3
-    assert found.log_mass == pytest.approx(np.linalg.slogdet(covariance)[1] / 2, abs=1e-3)
+    log_mass = np.linalg.slogdet(covariance)[1] / 2
+    assert found.outline.log_mass_at_most == pytest.approx(log_mass, abs=2)
+    assert found.outline.log_mass == pytest.approx(log_mass, abs=2)
+    assert found.preconditioner.log_volume() == pytest.approx(log_mass, abs=1e-3)

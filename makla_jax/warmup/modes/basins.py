@@ -25,18 +25,20 @@ class Basins(NamedTuple):
         tops: Flat positions, in float64.
         logdensities: At the tops.
         scales: A rough standard deviation of each coordinate there.
+        gradients: Nearly 0, unless a scout only stalled there.
         counts: How many scouts arrived at each.
     """
 
     tops: np.ndarray
     logdensities: np.ndarray
     scales: np.ndarray
+    gradients: np.ndarray
     counts: np.ndarray
 
     @classmethod
     def none(cls, dimension: int) -> "Basins":
         rows = np.zeros((0, dimension))
-        return cls(rows, np.zeros(0), rows, np.zeros(0, int))
+        return cls(rows, np.zeros(0), rows, rows, np.zeros(0, int))
 
     @property
     def log_masses(self) -> np.ndarray:
@@ -47,7 +49,7 @@ class Basins(NamedTuple):
 def add_ends(evaluate: Evaluate, known: Basins, ends: Ends, dtype: np.dtype) -> Basins:
     """The basins, with those scouts that arrived."""
     ends = take(ends, ends.has_arrived)
-    new = Basins(*ends[:3], np.ones(len(ends.positions), int))
+    new = Basins(*ends[:4], np.ones(len(ends.positions), int))
     pool = Basins(*map(np.concatenate, zip(known, new, strict=True)))
     order = np.argsort(-pool.logdensities, kind="stable")
     pool, is_new = take(pool, order), order >= len(known.tops)
@@ -90,8 +92,7 @@ def _are_tops(evaluate: Evaluate, ends: Basins, dtype: np.dtype) -> np.ndarray:
 
     That happens on a steep slope far out, and in the neck of a funnel.
     """
-    count, dimension = ends.tops.shape
-    gradients = evaluate(ends.tops.astype(dtype))[1].astype(np.float64)
+    (count, dimension), gradients = ends.tops.shape, ends.gradients
     ranks = [np.argsort(np.argsort(-np.abs(gradients * each))) for each in (1, ends.scales)]
     columns = np.argsort(np.minimum(*ranks))[:, :_MOST_TRIALS]
     rows, trials = np.ogrid[:count, : columns.shape[1]]
@@ -99,10 +100,14 @@ def _are_tops(evaluate: Evaluate, ends: Basins, dtype: np.dtype) -> np.ndarray:
     points = np.repeat(ends.tops[:, None], columns.shape[1], axis=1).astype(dtype)
     # At a true top the slope is nearly 0. The cap keeps the trial within a model's usual range.
     reach = np.maximum(ends.scales[rows, columns], 1)
-    with np.errstate(all="ignore"):
-        points[rows, trials, columns] += np.clip(_TRIAL_RISE / slopes, -reach, reach)
-        onward = evaluate(points.reshape(-1, dimension))[1].reshape(points.shape)
-        is_slope = np.abs(np.log(onward[rows, trials, columns] / slopes)) < np.log(4)
+    points[rows, trials, columns] += np.clip(_TRIAL_RISE / slopes, -reach, reach)
+    values, onward = evaluate(points.reshape(-1, dimension))
+    is_slope = np.abs(
+        np.log(onward.reshape(points.shape)[rows, trials, columns] / slopes)
+    ) < np.log(4)
+    # A trial that leaves a narrow peak may find a like slope, but far lower down.
+    lowest = ends.logdensities - rounding(ends.logdensities, dtype)
+    is_slope &= values.reshape(slopes.shape) >= lowest[:, None]
     return ~(is_slope & (np.abs(slopes) * reach > _TRIAL_RISE)).any(axis=1)
 
 
@@ -111,8 +116,7 @@ def _has_valley(
 ) -> np.ndarray:
     """Whether the density falls below each lower top on the straight way to a higher one."""
     ways = higher - lower.tops
-    with np.errstate(all="ignore"):
-        near = np.minimum(_NEAR / np.linalg.norm(ways / lower.scales, axis=1)[:, None], 0.5)
+    near = np.minimum(_NEAR / np.linalg.norm(ways / lower.scales, axis=1)[:, None], 0.5)
     shares = np.hstack([near, np.broadcast_to(_SHARES, (len(ways), len(_SHARES)))])
     points = lower.tops[:, None] + shares[..., None] * ways[:, None]
     values = evaluate(points.reshape(-1, ways.shape[1]).astype(dtype))[0].reshape(shares.shape)

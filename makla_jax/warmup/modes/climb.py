@@ -12,7 +12,11 @@ from makla_jax.base.pytrees import array_module, take
 
 # From flat positions to their log densities and gradients.
 Evaluate = Callable[[Any], tuple[Any, Any]]
+# The same, given also which rows leave out the prior.
+Objective = Callable[[Any, Any], tuple[Any, Any]]
 
+# Scouts are evaluated in blocks of about this many, so fewer cost as much.
+BLOCK = 32
 _MEMORY = 6
 # The first step is short, so that a scout that starts within a narrow mode stays there.
 _FIRST_STEP = 1e-2
@@ -24,10 +28,24 @@ _MOST_FAILURES = 8
 # A fall of this much in one step is a wall, or a stand-in for one.
 _CLIFF = 1e8
 # A scout has arrived when its model of the top promises less than this rise in log density, at
-# so many steps in a row.
-_TOLERANCE, _CALM_STEPS = 1e-3, 2
+# so many steps in a row. A patient scout waits longer, and so notices a faint slope.
+_TOLERANCE, _CALM_STEPS, _PATIENT_STEPS = 1e-3, 2, 16
 # How much of each coordinate's record of steps and gradients is kept at each step.
 _RETENTION = 0.7
+
+
+class Orders(NamedTuple):
+    """Where scouts start, in the model's dtype, and how each of them climbs."""
+
+    starts: Any
+    ignores_prior: Any
+    is_patient: Any
+
+    @classmethod
+    def of(
+        cls, starts: np.ndarray, ignores_prior: Any = False, is_patient: Any = False
+    ) -> "Orders":
+        return cls(starts, *(np.full(len(starts), each) for each in (ignores_prior, is_patient)))
 
 
 class Ends(NamedTuple):
@@ -37,19 +55,23 @@ class Ends(NamedTuple):
         positions: In float64.
         logdensities: -inf for a scout whose start was unusable.
         scales: A rough standard deviation of each coordinate there, from the scout's last steps.
+        gradients: Of the log density there.
         has_arrived: Whether it is at a top. One that ran down a funnel or into a wall is not.
         is_blocked: Whether its steps have lately left the support.
+        num_evaluations: How many it took.
     """
 
     positions: np.ndarray
     logdensities: np.ndarray
     scales: np.ndarray
+    gradients: np.ndarray
     has_arrived: np.ndarray
     is_blocked: np.ndarray
+    num_evaluations: np.ndarray
 
 
-# From starts and the most evaluations of each scout, to where they stop.
-Climb = Callable[[np.ndarray, int], Ends]
+# From orders and the most evaluations of each scout, to where they stop.
+Climb = Callable[[Orders, int], Ends]
 
 
 class Scouts(NamedTuple):
@@ -58,10 +80,12 @@ class Scouts(NamedTuple):
     `history` holds, the newest first, a step and the fall in the gradient over it, or zeros.
     """
 
+    orders: Orders
     positions: Any
     values: Any
     gradients: Any
     steps: Any
+    num_evaluations: Any
     failures: Any
     num_calm: Any
     since_wall: Any
@@ -71,23 +95,25 @@ class Scouts(NamedTuple):
     variances: Any
 
     def are_done(self) -> Any:
-        return (self.num_calm >= _CALM_STEPS) | (self.failures >= _MOST_FAILURES)
+        needed = _CALM_STEPS + self.orders.is_patient * (_PATIENT_STEPS - _CALM_STEPS)
+        return (self.num_calm >= needed) | (self.failures >= _MOST_FAILURES)
 
     def ends(self) -> Ends:
-        has_arrived = self.num_calm >= _CALM_STEPS
+        has_arrived = self.are_done() & (self.num_calm >= _CALM_STEPS)
         is_blocked = ~has_arrived & (self.since_wall < _MOST_FAILURES)
-        return Ends(self.positions, self.values, self.variances**0.5, has_arrived, is_blocked)
+        place = self.positions, self.values, self.variances**0.5, self.gradients
+        return Ends(*place, has_arrived, is_blocked, self.num_evaluations)
 
 
-def climb(evaluate: Evaluate, starts: np.ndarray, max_evaluations: int) -> Ends:
-    """Climb in NumPy, and drop the scouts that are done. Positions keep the dtype of `starts`."""
+def climb(evaluate: Objective, orders: Orders, max_evaluations: int) -> Ends:
+    """Climb in NumPy, and drop the scouts that are done."""
 
     def record() -> None:
         for everyone, climbing in zip(ends, scouts.ends(), strict=True):
             everyone[rows] = climbing
 
     with np.errstate(all="ignore"):
-        scouts, rows = set_out(evaluate, starts), np.arange(len(starts))
+        scouts, rows = set_out(evaluate, orders), np.arange(len(orders.starts))
         ends = Ends(*(array.copy() for array in scouts.ends()))
         for _ in range(max_evaluations - 1):
             if (is_done := scouts.are_done()).any():
@@ -95,24 +121,26 @@ def climb(evaluate: Evaluate, starts: np.ndarray, max_evaluations: int) -> Ends:
                 scouts, rows = take((scouts, rows), ~is_done)
             if not len(rows):
                 break
-            scouts = advance(evaluate, scouts, starts.dtype)
+            scouts = advance(evaluate, scouts)
         record()
     return ends
 
 
-def set_out(evaluate: Evaluate, starts: Any) -> Scouts:
-    positions, values, gradients = _look(evaluate, starts, starts.dtype)
-    xp = array_module(positions)
+def set_out(evaluate: Objective, orders: Orders) -> Scouts:
+    xp, starts = array_module(orders.starts), orders.starts
+    positions, values, gradients = _look(evaluate, starts, orders)
     # Where the gradient is 0 any direction will do to measure the curvature.
     directions = xp.where(gradients.any(axis=1, keepdims=True), gradients, 1.0)
     lengths = _FIRST_STEP + 64 * np.finfo(starts.dtype).eps * _largest(positions)
     zeros, none = xp.zeros_like(positions), xp.zeros(len(starts), np.int32)
     return Scouts(
+        orders,
         positions,
         values,
         gradients,
         steps=directions * (lengths / _largest(directions))[:, None],
         failures=xp.where(xp.isfinite(values), none, _MOST_FAILURES),
+        num_evaluations=none + 1,
         num_calm=none,
         since_wall=none + _MOST_FAILURES,
         history=[(zeros, zeros)] * _MEMORY,
@@ -122,10 +150,10 @@ def set_out(evaluate: Evaluate, starts: Any) -> Scouts:
     )
 
 
-def advance(evaluate: Evaluate, old: Scouts, dtype: np.dtype) -> Scouts:
+def advance(evaluate: Objective, old: Scouts) -> Scouts:
     """Try each scout's step, and choose its next."""
-    xp = array_module(old.positions)
-    points, values, gradients = _look(evaluate, old.positions + old.steps, dtype)
+    xp, dtype = array_module(old.positions), old.orders.starts.dtype
+    points, values, gradients = _look(evaluate, old.positions + old.steps, old.orders)
     steps, falls = points - old.positions, old.gradients - gradients
     slope, bend, rise = _dot(steps, old.gradients), _dot(steps, falls), values - old.values
     since_wall = xp.where(rise < -_CLIFF, 0, old.since_wall + 1)
@@ -140,6 +168,7 @@ def advance(evaluate: Evaluate, old: Scouts, dtype: np.dtype) -> Scouts:
         gradients=xp.where(is_taken[:, None], gradients, old.gradients),
         failures=xp.where(is_taken, 0, old.failures + 1),
         since_wall=since_wall,
+        num_evaluations=old.num_evaluations + 1,
     )
     newton, diagonal = _newton_steps(new), new.variances * new.gradients
     promise = xp.maximum(_dot(newton, new.gradients), _dot(diagonal, new.gradients))
@@ -156,10 +185,10 @@ def advance(evaluate: Evaluate, old: Scouts, dtype: np.dtype) -> Scouts:
     )
 
 
-def _look(evaluate: Evaluate, points: Any, dtype: np.dtype) -> tuple[Any, Any, Any]:
+def _look(evaluate: Objective, points: Any, orders: Orders) -> tuple[Any, Any, Any]:
     """The points as they were rounded, and values that are -inf wherever unusable."""
-    xp, points = array_module(points), points.astype(dtype)
-    values, gradients = (array.astype(float) for array in evaluate(points))
+    xp, points = array_module(points), points.astype(orders.starts.dtype)
+    values, gradients = (array.astype(float) for array in evaluate(points, orders.ignores_prior))
     is_usable = xp.isfinite(values + gradients.sum(axis=1) + points.sum(axis=1))
     gradients = xp.where(is_usable[:, None], gradients, 0)
     return points.astype(float), xp.where(is_usable, values, -np.inf), gradients

@@ -1,40 +1,38 @@
 """Where scouts start, and for how long more of them are sent."""
 
-import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from makla_jax.base.pytrees import take
 from makla_jax.warmup.modes.basins import Basins, add_ends
-from makla_jax.warmup.modes.climb import Climb, Ends, Evaluate
+from makla_jax.warmup.modes.climb import BLOCK, Climb, Ends, Evaluate, Orders
+from makla_jax.warmup.modes.prior import LIKELIHOOD_WIDTH
 
-# From a count to that many flat positions, which need not be usable.
-Draw = Callable[[int], np.ndarray]
-
-# Scouts lie within these distances of the initial position. The first is the chains' own scatter.
-_RADII = (2.0, 8.0, 32.0)
+# The first scouts lie within these distances of the initial position; 2 is the chains' own scatter.
+# Later ones are normal about it with these widths, and so cover every distance in between.
+_RADII, _WIDTHS = (2.0, 8.0, 32.0), (8.0, 2.0, 8.0, 20.0)
 # Others lie around a known top, within these multiples of its scales, whatever the units are.
-_LOCAL_RADII = (8.0, 32.0)
-_FIRST_WAVE, _FIRST_LOCAL_WAVE = 28, 6
-# After a warm start, only this many new scouts are sent, and not for long.
-_RETURNING_WAVE, _RETURNING_CLIMB = 6, 40
+_LOCAL_RADII, _NUM_LOCAL = (8.0, 32.0), 6
+# The first wave is one block. It pauses once, to take on scouts around the tops that it has found.
+_FIRST_CLIMBS = (40, 50)
+# If they arrived sooner, the gradients that are left go to screen points for more scouts.
+_LEAST_EFFORT = 1300
+# The last wave has so many more scouts, which are screened from so many points.
+_NUM_SCREENED, _NUM_POINTS = 64, 8192
+# After a warm start fewer new scouts are sent, and not for long.
+_RETURNING_WAVE, _RETURNING_CLIMBS = 8, (20, 20)
 # The waves that follow while there are signs of more basins: with the first, about 1,000 scouts.
-_LATER_WAVES = (64, 128, 256, 512)
-# Few scouts that have not arrived by then ever will. Several basins are worth more patience.
-_FIRST_CLIMB, _LATER_CLIMB = 100, 150
-# A scout that ends at a new height climbs once more. Heights this close count as the same.
-_SECOND_CLIMB, _SAME_HEIGHT = 40, 0.01
+_LATER_WAVES, _LATER_CLIMB = (64, 128, 256, 512), 150
+# A top at a new height is climbed from once more. Heights this close count as the same.
+_SECOND_CLIMB, _SAME_HEIGHT = 60, 0.01
 # In many dimensions a wave is cut to this many coordinates in all, which the host can afford.
 _MOST_COORDINATES, _FEWEST_SCOUTS = 2**18, 16
 # So few basins that were each reached once show nothing: far scouts find one in many models.
 FEW_RARE_BASINS = 2
-# The search goes on until a new scout has less than this chance of finding a new basin,
+# The search goes on until a new scout has less than this chance of finding a new basin.
 _SETTLED_SHARE = 0.01
-# and each basin that may have weight has been reached this often. Another as easy to reach would
-# then have been missed with probability e⁻⁸.
-_FEWEST_VISITS = 8
 
 
 class Sources(NamedTuple):
@@ -42,110 +40,170 @@ class Sources(NamedTuple):
 
     Attributes:
         centres: The initial position, or many draws of the user's random one.
-        draw_prior: `None` if the model has no prior to draw from.
+        draw_prior: From a count to at most that many flat positions, which need not be usable.
+        has_likelihood: Whether scouts can climb the likelihood alone.
         known: Points in the modes of an earlier result. If there are any, few scouts are sent
             unless they find something new.
     """
 
     centres: np.ndarray
-    draw_prior: Draw | None = None
+    draw_prior: Callable[[int], np.ndarray]
+    has_likelihood: bool = False
     known: np.ndarray | None = None
-
-
-class Scouting(NamedTuple):
-    """The basins that were found, the scouts that reached no top, and how many were sent."""
-
-    basins: Basins
-    lost: Ends
-    num_scouts: int
 
 
 def send_scouts(
     evaluate: Evaluate, climb: Climb, generator: np.random.Generator, sources: Sources
-) -> Scouting:
-    """Climb from the user's starts, the prior and wide scatters, until few new basins turn up."""
+) -> tuple[Basins, Ends, int]:
+    """The basins that scouts find, the scouts that reach no top, and how many were sent."""
     dtype, dimension = sources.centres.dtype, sources.centres.shape[1]
-    basins = Basins.none(dimension)
-    everyone: list[Ends] = []
+    basins, everyone, confirmed = Basins.none(dimension), list[Ends](), np.zeros(0)
 
-    def send(starts: np.ndarray, max_evaluations: int) -> Basins:
-        found, size = basins, _affordable(len(starts), dimension)
+    def send(starts: np.ndarray, max_evaluations: int, ignores_prior: Any = False) -> Ends:
+        nonlocal basins, confirmed
+        # A scout on the likelihood must come close enough to a top to fall into a narrow peak.
+        orders = Orders.of(starts.astype(dtype), ignores_prior, is_patient=ignores_prior)
+        size, parts = _affordable(len(starts), dimension), []
         for first in range(0, len(starts), size):
-            with np.errstate(over="ignore"):
-                wave = starts[first : first + size].astype(dtype)
+            wave = take(orders, slice(first, first + size))
             ends = climb(wave, max_evaluations)
-            everyone.append(_confirmed(climb, ends, found, dtype))
-            found = add_ends(evaluate, found, everyone[-1], dtype)
-        return found
+            parts.append(ends._replace(has_arrived=ends.has_arrived & ~wave.ignores_prior))
+            basins = add_ends(evaluate, basins, parts[-1], dtype)
+        if len(basins.tops) > 1:
+            basins = _without_stalls(evaluate, climb, basins, confirmed, dtype)
+            confirmed = basins.logdensities
+        return _join(parts)
 
-    if sources.known is None:
-        far = _far_starts(generator, sources, _affordable(_FIRST_WAVE, dimension))
-        basins = send(np.vstack([sources.centres, far]), _FIRST_CLIMB)
-        if len(basins.tops):
-            basins = send(_local_starts(generator, basins, _FIRST_LOCAL_WAVE), _FIRST_CLIMB)
-    else:
-        far = _far_starts(generator, sources, _RETURNING_WAVE)
-        basins = send(np.vstack([sources.known, far]), _RETURNING_CLIMB)
+    def screened(num_points: int, count: int) -> np.ndarray:
+        if min(num_points, count, len(basins.tops)) <= 0:
+            return basins.tops[:0]
+        points = _wide_starts(generator, sources, _affordable(num_points, dimension))
+        return points[np.argsort(-_strangeness(evaluate, basins, points))[:count]]
+
+    is_cold = sources.known is None
+    first_climb, second_climb = _FIRST_CLIMBS if is_cold else _RETURNING_CLIMBS
+    starts, ignores_prior = _first_starts(generator, sources)
+    ends = send(starts, first_climb, ignores_prior)
+    # Those that climbed the likelihood now climb the whole density, beside those still on the way.
+    local = _local_starts(generator, basins, _NUM_LOCAL * is_cold)
+    rows = np.lexsort((-ends.logdensities, ~ignores_prior))
+    rows = rows[(~ends.has_arrived & np.isfinite(ends.logdensities))[rows]]
+    rows = rows[: len(starts) - len(local)]
+    everyone.append(take(ends, np.setdiff1d(np.arange(len(starts)), rows)))
+    starts = np.vstack([ends.positions[rows], local])
+    num_points = is_cold * (_LEAST_EFFORT - BLOCK * ends.num_evaluations[~ignores_prior].max())
+    if len(starts := np.vstack([starts, screened(num_points, BLOCK - len(starts))])):
+        everyone.append(send(starts, second_climb))
+
     is_news = sources.known is None or len(basins.tops) > len(sources.known)
     for index, size in enumerate(_LATER_WAVES if is_news else ()):
-        if _is_settled(basins, index):
+        if _is_settled(basins, is_first=index == 0):
             break
         size = _affordable(size, dimension)
-        far = _far_starts(generator, sources, size - size // 4)
-        basins = send(np.vstack([far, _local_starts(generator, basins, size // 4)]), _LATER_CLIMB)
+        parts = [place(generator, basins, size // 8) for place in (_local_starts, _crossed_starts)]
+        parts.append(sources.draw_prior(size // 4))
+        parts.append(_wide_starts(generator, sources, size - sum(map(len, parts))))
+        if index == len(_LATER_WAVES) - 1:
+            parts.append(screened(_NUM_POINTS, _NUM_SCREENED))
+        everyone.append(send(np.vstack(parts), _LATER_CLIMB))
 
-    ends = Ends(*map(np.concatenate, zip(*everyone, strict=True)))
-    lost = take(ends, ~ends.has_arrived & np.isfinite(ends.logdensities))
-    return Scouting(basins, lost, len(ends.positions))
-
-
-def _confirmed(climb: Climb, ends: Ends, known: Basins, dtype: np.dtype) -> Ends:
-    """Send on afresh the scouts that claim a new top, since some only stalled on a ridge."""
-    gaps = np.abs(ends.logdensities[:, None] - known.logdensities)
-    rows = np.flatnonzero(ends.has_arrived & ~(gaps < _SAME_HEIGHT).any(axis=1))
-    if not len(known.tops) or not len(rows):
-        return ends
-    again = climb(ends.positions[rows].astype(dtype), _SECOND_CLIMB)
-    has_risen = again.logdensities > ends.logdensities[rows] + _SAME_HEIGHT
-    for old, new in zip(ends, again, strict=True):
-        old[rows[has_risen]] = new[has_risen]
-    return ends
+    ends = _join(everyone)
+    return basins, take(ends, ~ends.has_arrived & np.isfinite(ends.logdensities)), len(ends[0])
 
 
-def _is_settled(basins: Basins, num_later_waves: int) -> bool:
-    if not len(basins.tops):
+def _without_stalls(
+    evaluate: Evaluate, climb: Climb, basins: Basins, confirmed: np.ndarray, dtype: np.dtype
+) -> Basins:
+    """Climb afresh from each top whose height is not yet confirmed. Some are stalls on a ridge."""
+    is_new = ~(np.abs(basins.logdensities[:, None] - confirmed) < _SAME_HEIGHT).any(axis=1)
+    if not len(rows := np.flatnonzero(is_new)):
+        return basins
+    again = climb(Orders.of(basins.tops[rows].astype(dtype), is_patient=True), _SECOND_CLIMB)
+    has_risen = again.logdensities > basins.logdensities[rows] + _SAME_HEIGHT
+    moved = take(again, np.repeat(np.arange(len(rows)), basins.counts[rows] * has_risen))
+    others = take(basins, np.setdiff1d(np.arange(len(basins.tops)), rows[has_risen]))
+    return add_ends(evaluate, others, moved, dtype)
+
+
+def _is_settled(basins: Basins, is_first: bool) -> bool:
+    """Where several basins have weight there are often more, so then every wave is sent.
+
+    How often the known basins were reached says nothing of one that is harder to reach.
+    """
+    if len(basins.tops) < 2:
         return True
     num_rare = np.sum(basins.counts == 1)
     # Good and Turing: the share of scouts that were alone estimates the chance of a new basin.
     if num_rare > max(FEW_RARE_BASINS, _SETTLED_SHARE * basins.counts.sum()):
         return False
-    visits = basins.counts[may_have_weight(basins)]
-    # Where there are several basins there are often more, so one quiet wave is not enough.
-    is_alone = len(visits) == 1 and len(basins.tops) <= 1 + FEW_RARE_BASINS
-    return is_alone or (num_later_waves >= 2 and visits.min() >= _FEWEST_VISITS)
+    # Light basins that are easy to reach are worth one more wave.
+    has_few = (
+        num_rare >= len(basins.tops) - 1 if is_first else len(basins.tops) <= 1 + FEW_RARE_BASINS
+    )
+    return has_few and _may_have_weight(basins).sum() == 1
 
 
-def may_have_weight(basins: Basins) -> np.ndarray:
+def _may_have_weight(basins: Basins) -> np.ndarray:
     """A generous guess, since a scout's scales can be wrong by a factor in every coordinate."""
     margin = 12 + basins.tops.shape[1]
     by_mass, by_height = basins.log_masses, basins.logdensities
-    return (by_mass > by_mass.max() - margin) | (by_height > by_height.max() - math.log(100))
+    return (by_mass > by_mass.max() - margin) | (by_height > by_height.max() - np.log(100))
 
 
-def _far_starts(generator: np.random.Generator, sources: Sources, count: int) -> np.ndarray:
-    """A third from the prior, if there is one, and the rest from scatters of each radius."""
-    starts = [sources.draw_prior(count // 3)] if sources.draw_prior else []
-    num_scattered = count - sum(map(len, starts))
-    for index, radius in enumerate(_RADII):
-        centres = generator.choice(sources.centres, len(range(index, num_scattered, len(_RADII))))
-        starts.append(centres + radius * _scatter(generator, centres.shape))
-    return np.vstack(starts)
+def _first_starts(
+    generator: np.random.Generator, sources: Sources
+) -> tuple[np.ndarray, np.ndarray]:
+    """The starts, and which of them climb the likelihood alone."""
+    own, size = sources.centres, _affordable(BLOCK, sources.centres.shape[1]) - 1
+    if sources.known is not None:
+        own, size = sources.known, _RETURNING_WAVE
+    count = min(LIKELIHOOD_WIDTH, size // 4) * sources.has_likelihood
+    parts = [sources.draw_prior(count // 2)]
+    parts += [_around(generator, own, count - len(parts[0]), _RADII[:1]), own]
+    parts.append(sources.draw_prior((size - count) // 3))
+    parts.append(_around(generator, sources.centres, size - count - len(parts[-1]), _RADII))
+    return np.vstack(parts), np.arange(len(own) + size) < count
+
+
+def _wide_starts(generator: np.random.Generator, sources: Sources, count: int) -> np.ndarray:
+    centres = generator.choice(sources.centres, count)
+    return centres + np.resize(_WIDTHS, (count, 1)) * generator.standard_normal(centres.shape)
+
+
+def _strangeness(evaluate: Evaluate, basins: Basins, points: np.ndarray) -> np.ndarray:
+    """How ill each point fits every known basin. It is NaN where the density is unusable.
+
+    In a normal basin of any shape, the slope on the way to the top promises twice the rise. So one
+    gradient tells what a scout would take ten or more to find out.
+    """
+    values, gradients = evaluate(points)
+    promises = gradients @ basins.tops.T - np.sum(gradients * points, axis=1, keepdims=True)
+    rises = basins.logdensities - values[:, None]
+    return np.min(np.abs(promises - 2 * rises) / (np.abs(promises) + 2 * np.abs(rises)), axis=1)
+
+
+def _around(
+    generator: np.random.Generator, centres: np.ndarray, count: int, radii: tuple[float, ...]
+) -> np.ndarray:
+    parts = np.array_split(generator.choice(centres, count), len(radii))
+    pairs = zip(parts, radii, strict=True)
+    return np.vstack([part + radius * _scatter(generator, part.shape) for part, radius in pairs])
 
 
 def _local_starts(generator: np.random.Generator, basins: Basins, count: int) -> np.ndarray:
-    rows = generator.choice(np.flatnonzero(may_have_weight(basins)), count)
+    if not len(basins.tops):
+        return basins.tops
+    rows = generator.choice(np.flatnonzero(_may_have_weight(basins)), count)
     radii = np.resize(_LOCAL_RADII, (count, 1)) * basins.scales[rows]
     return basins.tops[rows] + radii * _scatter(generator, radii.shape)
+
+
+def _crossed_starts(generator: np.random.Generator, basins: Basins, count: int) -> np.ndarray:
+    """Each coordinate from one of two tops, since the parts of a model may choose modes apart."""
+    first = generator.choice(basins.tops[_may_have_weight(basins)], count)
+    return np.where(
+        generator.random(first.shape) < 0.5, first, generator.choice(basins.tops, count)
+    )
 
 
 def _scatter(generator: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
@@ -156,3 +214,7 @@ def _scatter(generator: np.random.Generator, shape: tuple[int, ...]) -> np.ndarr
 
 def _affordable(count: int, dimension: int) -> int:
     return min(count, max(_MOST_COORDINATES // max(dimension, 1), _FEWEST_SCOUTS))
+
+
+def _join(parts: list[Ends]) -> Ends:
+    return Ends(*map(np.concatenate, zip(*parts, strict=True)))

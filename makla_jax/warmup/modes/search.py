@@ -11,12 +11,11 @@ from makla_jax.base.problems import Problem
 from makla_jax.base.pytrees import take
 from makla_jax.engine.density import BatchedDensity
 from makla_jax.kernels.base import State
-from makla_jax.kernels.jumps import Jumps
 from makla_jax.warmup.ensemble import typical_range
 from makla_jax.warmup.modes.basins import Basins
 from makla_jax.warmup.modes.climb import Ends, Evaluate
-from makla_jax.warmup.modes.evaluation import climber, forgiving, forgiving_values
-from makla_jax.warmup.modes.groups import Outline, outline
+from makla_jax.warmup.modes.evaluation import climber, forgiving
+from makla_jax.warmup.modes.groups import Outline
 from makla_jax.warmup.modes.prior import Prior
 from makla_jax.warmup.modes.scouts import FEW_RARE_BASINS, Sources, send_scouts
 from makla_jax.warmup.modes.survey import Survey, stands_alone, survey
@@ -69,15 +68,15 @@ def search(density: BatchedDensity, stream: Stream, request: Request, prior: Pri
     sources = Sources(
         request.initial.draw(density, stream.child("own"), count)[0],
         prior.draw,
+        prior.likelihood is not None,
         _known_modes(request.warm_start),
     )
     with np.errstate(all="ignore"):
-        basins, lost, num_scouts = send_scouts(evaluate, climber(density), generator, sources)
+        climb = climber(density, prior.likelihood)
+        basins, lost, num_scouts = send_scouts(evaluate, climb, generator, sources)
         rows = np.argsort(-basins.log_masses)[: min(3 * MOST_MODES, affordable)]
-        places = zip(basins.tops[rows], basins.logdensities[rows], basins.scales[rows], strict=True)
-        surveys = [survey(evaluate, generator, *place) for place in places]
-        heavy = sorted(filter(None, surveys), key=lambda each: -each.log_mass)
-        heavy = [each for each in heavy if has_weight(each, heavy[0].log_mass)]
+        heavy = survey(evaluate, generator, take(basins, rows))
+        heavy = [each for each in heavy if has_weight(each, heavy[0].outline.log_mass)]
         at_walls = _at_walls(evaluate, generator, lost)
         is_plain = (
             len(heavy) == 1
@@ -86,14 +85,14 @@ def search(density: BatchedDensity, stream: Stream, request: Request, prior: Pri
             and not _leads_elsewhere(heavy[0], lost)
             and request.warm_start is None
             and not request.initial.is_random
-            and stands_alone(forgiving_values(density), generator, heavy[0])
+            and stands_alone(evaluate, generator, heavy[0])
         )
     return Search(basins, heavy, at_walls, is_plain, num_scouts)
 
 
 def has_weight(basin: Survey, best_log_mass: float) -> bool:
     margin = _MARGIN_PER_DIMENSION * len(basin.top) - math.log(_NEGLIGIBLE_SHARE)
-    return basin.log_mass_at_most > best_log_mass - margin
+    return basin.outline.log_mass_at_most > best_log_mass - margin
 
 
 def unexplored(found: Search, visited: Visited) -> tuple[Problem, ...]:
@@ -109,7 +108,7 @@ def unexplored(found: Search, visited: Visited) -> tuple[Problem, ...]:
         basin
         for basin in found.heavy[MOST_MODES:]
         if np.any(is_apart & (basins.tops == basin.top).all(axis=1))
-        and basin.log_mass > found.heavy[0].log_mass + math.log(_NEGLIGIBLE_SHARE)
+        and basin.outline.log_mass > found.heavy[0].outline.log_mass + math.log(_NEGLIGIBLE_SHARE)
     ]
     if left_out:
         message = (
@@ -137,8 +136,8 @@ def _known_modes(earlier: WarmStart | None) -> np.ndarray | None:
     if earlier is None:
         return None
     known = earlier.positions[:1]
-    if isinstance(jumps := earlier.tuning.transform, Jumps):
-        known = np.stack([chart.forward(np.zeros(known.shape[1])) for chart in jumps.charts])
+    if len(charts := earlier.tuning.charts) > 1:
+        known = np.stack([chart.forward(np.zeros(known.shape[1])) for chart in charts])
     return known if earlier.tuning.num_basins <= len(known) + FEW_RARE_BASINS else None
 
 
@@ -159,7 +158,6 @@ def _at_walls(evaluate: Evaluate, generator: np.random.Generator, lost: Ends) ->
 
 def _leads_elsewhere(basin: Survey, lost: Ends) -> bool:
     """Whether a scout with no top ended as high as the basin's draws, but outside it."""
-    shape = outline(basin.points, basin.preconditioner, basin.top)
     is_high = lost.logdensities > basin.points.logdensity.min() - typical_range(len(basin.top))
     radii = np.linalg.norm(basin.preconditioner.whiten(lost.positions - basin.top), axis=1)
-    return bool(np.any(is_high & (radii > 2 * shape.radius)))
+    return bool(np.any(is_high & (radii > 2 * basin.outline.radius)))
