@@ -61,27 +61,80 @@ def logistic_laws(dimension: int) -> Callable[[jax.Array], jax.Array]:
     return lambda x: -2 * jnp.sum(jnp.logaddexp(x / scales / 2, -x / scales / 2))
 
 
-DENSITIES = {"normal": scaled_normal, "logistic": logistic_laws}
+def two_modes(dimension: int) -> Callable[[jax.Array], jax.Array]:
+    return lambda x: jnp.logaddexp(-jnp.sum((x - 6) ** 2) / 2, 1.1 - jnp.sum((x + 6) ** 2) / 2)
 
 
-def default_call(problem: str, dimension: int, seed: int, num_chains: int = 256) -> dict[str, Any]:
-    """The call runs twice, since the callback that counts evaluations makes its own transfers."""
+def funnel(dimension: int) -> Callable[[jax.Array], jax.Array]:
+    def density(x: jax.Array) -> jax.Array:
+        squares = jnp.sum(x[1:] ** 2) * jnp.exp(-x[0])
+        return -(x[0] ** 2 / 9 + squares + (dimension - 1) * x[0]) / 2
+
+    return density
+
+
+def centred_schools(dimension: int) -> Callable[[jax.Array], jax.Array]:
+    y, sigma = np.float32([[28, 8, -3, 7, -1, 1, 18, 12], [15, 10, 16, 11, 9, 11, 10, 18]])
+
+    def density(x: jax.Array) -> jax.Array:
+        mu, tau, theta = x[0], jnp.exp(x[1]), x[2:]
+        prior = -(mu**2) / 50 - jnp.log1p(tau**2 / 25) - 7 * x[1]
+        return prior - jnp.sum(((theta - mu) / tau) ** 2 + ((y - theta) / sigma) ** 2) / 2
+
+    return density
+
+
+DENSITIES = {
+    "normal": scaled_normal,
+    "logistic": logistic_laws,
+    "two_modes": two_modes,
+    "centred_schools": centred_schools,
+    "funnel": funnel,
+}
+
+
+@contextlib.contextmanager
+def counting_compilations() -> Iterator[list[str]]:
+    names: list[str] = []
+
+    def listen(event: str, duration: float, **details: Any) -> None:
+        if event.endswith("backend_compile_duration"):
+            names.append(details["fun_name"])
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def default_call(
+    problem: str, dimension: int, seed: int, num_chains: int = 256, counts_lanes: bool = True
+) -> dict[str, Any]:
+    """The callback that counts evaluations makes its own transfers, so it has a call of its own."""
     density, start = DENSITIES[problem](dimension), np.zeros(dimension, np.float32)
     sample = functools.partial(
-        mj.sample, seed, initial_position=start, num_chains=num_chains, devices=jax.devices()
+        mj.sample, initial_position=start, num_chains=num_chains, devices=jax.devices()
     )
     with as_accelerator(), counting_transfers() as transfers:
-        result = sample(density)
+        result = sample(seed, density)
+    with as_accelerator(), counting_compilations() as compiled:
+        sample(seed + 1, density)
     held = [result.draws, *result.sample_stats.values()]
-    with as_accelerator(), _counting_lanes() as (lanes, count):
-        counted = sample(lambda x: density(x) + count(jax.lax.stop_gradient(x)))
-    real = sum(counted.num_gradients.values())
-    return {
+    figures = {
         "num_chains": num_chains,
         "mixing_time": result.mixing_time,
         "round_trips": transfers.round_trips,
         "downloads_over_result": transfers.num_bytes / sum(each.nbytes for each in held),
-        "padding": 1 - (real + lanes["waiting"]) / lanes["evaluations"],
+        "compiled_again": compiled,
+    }
+    if not counts_lanes:
+        return figures
+    with as_accelerator(), _counting_lanes() as (lanes, count):
+        counted = sample(seed, lambda x: density(x) + count(jax.lax.stop_gradient(x)))
+    return figures | {
+        "counted_share": sum(counted.num_gradients.values()) / lanes["evaluations"],
+        "padding": lanes["padding"] / lanes["evaluations"],
         "waiting": lanes["waiting"] / lanes["evaluations"],
         "largest_imbalance": lanes["imbalance"],
     }
@@ -107,10 +160,13 @@ def _counting_lanes() -> Iterator[tuple[dict[str, int], Callable[[jax.Array], ja
         before = sum(batches)
         outputs, places = jax.block_until_ready(launch(self, start))
         devices = np.arange(self.size)[places] // self.width
+        spent = (sum(batches) - before) * len(devices) // self.size
+        lanes["padding"] += sum(batches) - before - spent
         if isinstance(self.rows, PairBatch):
             steps = np.asarray(outputs[1])[places, 0]
-            spent = (sum(batches) - before) * len(steps) // self.size
-            lanes["waiting"] += spent - 2 * int(steps.sum())
+            lanes["waiting"] += spent - 2 * self.shared.coupling.kernel.gradients_per_step * int(
+                steps.sum()
+            )
         each = np.bincount(devices, minlength=self.placement.num_shares)
         lanes["imbalance"] = max(lanes["imbalance"], int(np.ptp(each)))
         return outputs, places

@@ -146,7 +146,9 @@ def make_schedule(
         fewest_draws=fewest_draws,
         most_draws=most_draws,
         reuses_lagged_chains=reuses,
-        burn_in_without_bound=min(max(lag, max_steps // 10), _LONGEST_BURN_IN_WITHOUT_BOUND),
+        burn_in_without_bound=min(
+            max(lag, max_steps // 10), pilot.max_steps, _LONGEST_BURN_IN_WITHOUT_BOUND
+        ),
         most_thin=most_thin,
         num_steps=settling + num_steps,
     )

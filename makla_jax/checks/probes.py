@@ -1,11 +1,12 @@
 """Looks at the density around the chains, for faults that the chains only avoid."""
 
-import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from makla_jax.base.pytrees import inner
 from makla_jax.checks.evidence import Evidence
+from makla_jax.engine.residence import portable, to_host
 
 # Enough points to find a region that one step in a few hundred would enter.
 _NUM_POINTS = 4096
@@ -65,18 +66,27 @@ def rounding_error(evidence: Evidence) -> float:
     gradient errs alike in every move of a line, so only the spread of the errors counts.
     """
     last = evidence.draws.position[:, -1]
-    points = [_evaluate(evidence, last[:: -(-len(last) // _NUM_LINES)])]
-    start, move = points[0].positions, _random_moves(evidence, points[0], _TINY_LENGTH)
+    here = _evaluate(evidence, last[:: -(-len(last) // _NUM_LINES)])
     with np.errstate(all="ignore"):
-        for count in range(1, _NUM_MOVES + 1):
-            points.append(_evaluate(evidence, np.asarray(start + count * move, start.dtype)))
-        errors = np.array([_mismatch(*ends)[0] for ends in itertools.pairwise(points)])
+        moves = np.arange(_NUM_MOVES + 1)[:, None, None] * _random_moves(
+            evidence, here, _TINY_LENGTH
+        )
+        lines = np.asarray(here.positions + moves, here.positions.dtype)
+        found = evidence.density.evaluate(np.concatenate(lines), stays=True)
+        errors = to_host(_errors_along(found, np.diff(lines, axis=0))).astype(np.float64)
         # A true step in the density shows in one move of a few lines. Rounding shows in most moves
         # of some lines, or, if it makes a staircase, in some moves of most lines.
         deviations = _SD_PER_DEVIATION * np.median(abs(errors - np.median(errors, axis=0)), axis=0)
         sds = np.stack([deviations, np.sqrt(errors.var(axis=0) / 2)])
     in_most_moves, in_any_move = np.minimum(np.nan_to_num(sds), 1)
     return float(max(in_most_moves.mean(), np.median(in_any_move)))
+
+
+@portable()
+def _errors_along(found: tuple[Any, Any], moves: np.ndarray) -> Any:
+    """Each move's change in value less that by the trapezoid rule, as (move, line)."""
+    values, gradients = (each.reshape(len(moves) + 1, -1, *each.shape[1:]) for each in found)
+    return values[1:] - values[:-1] - inner(gradients[1:] + gradients[:-1], moves) / 2
 
 
 def _short_moves(evidence: Evidence) -> tuple[_Points, _Points]:
@@ -96,17 +106,12 @@ def _random_moves(evidence: Evidence, here: _Points, length: float) -> np.ndarra
         return length * moves / np.maximum(slopes, 1)
 
 
-def _mismatch(here: _Points, there: _Points) -> tuple[np.ndarray, np.ndarray]:
-    """The change in value less that by the trapezoid rule, and the change in slope."""
-    moves = there.positions.astype(np.float64) - here.positions
-    first, last = (np.sum(end.gradients * moves, axis=1) for end in (here, there))
-    return there.logdensities - here.logdensities - (first + last) / 2, last - first
-
-
 def _is_out_of_step(here: _Points, there: _Points) -> bool:
     with np.errstate(all="ignore"):
-        mismatch, bend = np.abs(_mismatch(here, there))
-        is_unexplained = mismatch > _LARGEST_MISMATCH + bend
+        moves = there.positions.astype(np.float64) - here.positions
+        first, last = (np.sum(end.gradients * moves, axis=1) for end in (here, there))
+        mismatch = np.abs(there.logdensities - here.logdensities - (first + last) / 2)
+        is_unexplained = mismatch > _LARGEST_MISMATCH + np.abs(last - first)
     return bool(np.mean(is_unexplained & np.isfinite(mismatch)) > _MOST_MISMATCHED_SHARE)
 
 

@@ -14,7 +14,7 @@ from makla_jax.engine.residence import is_on_device, portable, take_rows, to_hos
 from makla_jax.kernels.base import State
 
 # Draws are fetched from the devices in pieces of this share of the capacity, to fetch few spare.
-_NUM_PIECES = 64
+_NUM_PIECES = 128
 
 
 class Store:

@@ -36,10 +36,14 @@ class NoStartError(ValueError):
 
 
 class Cold(NamedTuple):
-    """Usable starts, and any problem with those that had to be drawn again."""
+    """Usable starts, and any problem with those that had to be drawn again.
+
+    `is_level` marks the coordinates with no slope at any start, if that is known already.
+    """
 
     state: State
     problems: tuple[Problem, ...] = ()
+    is_level: np.ndarray | None = None
 
 
 def reuse_starts(
@@ -66,8 +70,10 @@ def find_starts(density: BatchedDensity, stream: Stream, initial: Initial, count
             scatter = source.generator().uniform(-1, 1, positions.shape) * _RADIUS / 2**attempt
             positions = (positions + scatter).astype(layout.dtype)
         tried = (positions, *density.evaluate(positions, stays=True))
+        is_level = _have_no_slope(tried[2])
         if found is None and are_usable(*tried).all():
-            return Cold(State(positions, draw_velocities(layout, stream, count), *tried[1:]))
+            state = State(positions, draw_velocities(layout, stream, count), *tried[1:])
+            return Cold(state, is_level=to_host(is_level))
         tried = to_host(tried)
         if found is None:
             found = tuple(np.array(array) for array in tried)
@@ -98,9 +104,10 @@ def find_starts(density: BatchedDensity, stream: Stream, initial: Initial, count
     return Cold(State(positions, velocities, logdensities, gradients), problems)
 
 
-def without_end(density: BatchedDensity, state: State) -> tuple[Problem, ...]:
+def without_end(density: BatchedDensity, cold: Cold) -> tuple[Problem, ...]:
     """The problem, if the density stays level along some coordinate as far as numbers reach."""
-    is_level = to_host(_have_no_slope(state.logdensity_grad))
+    state, _, is_level = cold
+    is_level = _have_no_slope(state.logdensity_grad) if is_level is None else is_level
     if not is_level.any():
         return ()
     state, coordinates = to_host(state), np.flatnonzero(is_level)[:_MOST_PROBED]

@@ -90,7 +90,7 @@ def warm_up(density: BatchedDensity, monitor: Monitor, stream: Stream, request: 
         count = max(MOST_CHAINS, num_chains)
         cold = find_starts(density, stream.child("starts"), request.initial, count)
         request = request._replace(warm_start=None)
-    if improper := without_end(density, cold.state):
+    if improper := without_end(density, cold):
         # Chains would drift for ever, so a brief warm-up serves draws that only show the fault.
         brief = settle(chains, stream, kernel, cold.state, None, num_chains, _WINDOWS_WITHOUT_END)
         tuning, state, pilot = try_out(chains, stream, brief.freeze(integrator), brief.state, 1)

@@ -50,7 +50,8 @@ def test_pairs_meet_at_the_same_steps_in_bursts(request):
     assert 0 < alone.num_unmet < 100
     np.testing.assert_array_equal(found.meeting_times, alone.meeting_times)
     np.testing.assert_allclose(found.group_distances, alone.group_distances, atol=1e-9)
-    assert found.num_gradients == alone.num_gradients
+    # The lanes of pairs that have met are evaluated too, and an accelerator keeps more of them.
+    assert found.num_gradients > alone.num_gradients > 700 * 5
 
 
 @pytest.mark.parametrize("dimension", [6, 450])
@@ -203,16 +204,24 @@ ON_EIGHT_DEVICES = """
         for fetch in (np.asarray, jax.device_get, lambda array: array.tolist()):
             fetch(jax.device_put(np.ones(16, np.float32), spread) + 1)
     assert (planted.round_trips, planted.num_bytes) == (3, 3 * 64), planted
-    print(json.dumps([traffic.default_call("normal", 100, 1, count) for count in (256, 1024)]))
+    found = [traffic.default_call("normal", 100, 1, size, size == 256) for size in (256, 1024)]
+    for case in (("two_modes", 5), ("centred_schools", 10), ("funnel", 101)):
+        found.append(traffic.default_call(*case, 1, counts_lanes=False))
+    print(json.dumps(found))
 """
 
 
 @pytest.mark.slow
 def test_a_default_call_seldom_visits_the_host():
     environment = {"JAX_NUM_CPU_DEVICES": "8", "JAX_ENABLE_X64": "0"}
-    usual, wide = json.loads(run_script(ON_EIGHT_DEVICES, environment=environment))
+    usual, wide, *others = json.loads(run_script(ON_EIGHT_DEVICES, environment=environment))
     assert usual["mixing_time"] < 50
     assert 5 < wide["round_trips"] <= usual["round_trips"] <= 25
     assert 1 <= usual["downloads_over_result"] <= 1.3
     assert 0 < usual["padding"] <= 0.15
     assert usual["largest_imbalance"] <= 1
+    assert usual["counted_share"] == pytest.approx(1, abs=0.02)
+    for each in (usual, *others):
+        assert each["mixing_time"] < 100
+        assert each["round_trips"] <= 40
+        assert each["compiled_again"] == []

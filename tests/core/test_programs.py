@@ -1,7 +1,10 @@
 """What is compiled, how often, and whether it would run on an accelerator."""
 
+import collections
+import gc
 import itertools
 import re
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +13,10 @@ import pytest
 from jax.tree_util import Partial
 
 import makla_jax as mj
+from makla_jax.base.pytrees import Layout
+from makla_jax.engine import executor
 from makla_jax.engine.chain_program import chain_program
+from makla_jax.engine.density import BatchedDensity
 from makla_jax.engine.executor import Executor
 from makla_jax.engine.pair_program import pair_program
 from tests.core.calls import CALLS, KERNEL, call, shifted
@@ -106,14 +112,14 @@ def regression(design, beta):
 def test_the_programs_lower_for_accelerators(integrator, monkeypatch, float32_mode):
     prepare, texts = Executor.prepare, {}
 
-    def export_and_prepare(executor, program, shared, batch, width):
+    def export_and_prepare(self, program, shared, batch, width):
         if program not in texts:
             block = jax.tree.map(lambda leaf: np.resize(leaf, (width, *leaf.shape[1:])), batch)
             texts[program] = [
                 jax.export.export(jax.jit(program), platforms=[name])(shared, block).mlir_module()
                 for name in ("cuda", "tpu")
             ]
-        return prepare(executor, program, shared, batch, width)
+        return prepare(self, program, shared, batch, width)
 
     monkeypatch.setattr(Executor, "prepare", export_and_prepare)
     density = Partial(regression, np.random.default_rng(0).standard_normal((7, 3)))
@@ -126,3 +132,33 @@ def test_the_programs_lower_for_accelerators(integrator, monkeypatch, float32_mo
         products = [line for line in code if "stablehlo.dot" in line]
         assert products
         assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+
+
+@pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="needs Linux's /proc")
+def test_programs_that_leave_the_cache_are_freed(monkeypatch):
+    def mappings_after(num_rows):
+        density = Partial(regression, np.ones((num_rows, 2)))
+        mj.sample(0, density, np.zeros(2), num_draws=1, reparameterize=False)
+        gc.collect()
+        return len(Path("/proc/self/maps").read_text().splitlines())
+
+    monkeypatch.setattr(executor, "_programs", collections.OrderedDict())
+    monkeypatch.setattr(executor, "_MAX_CACHED_PROGRAMS", 1)
+    counts = [mappings_after(num_rows) for num_rows in range(3, 9)]
+    # One program that is kept takes over twenty.
+    assert counts[-1] - counts[1] < 40
+
+
+def test_an_option_that_the_compiler_has_dropped_is_left_out(monkeypatch):
+    monkeypatch.setattr(executor, "_programs", collections.OrderedDict())
+    monkeypatch.setattr(executor, "_compiler_options", lambda *_: {"xla_no_such_option": 1})
+    assert call("run_chains", num_steps=3).num_steps == 3
+
+
+def test_a_model_with_vast_data_is_evaluated_in_narrow_blocks():
+    def density(x):
+        return -jnp.sum((jnp.arange(30_000_000.0) - x[0]) ** 2)
+
+    for fewest_chains in (None, 256):
+        with BatchedDensity(density, Layout.of(np.zeros(1)), 256, None, fewest_chains) as batched:
+            assert batched.width == 1
