@@ -1,5 +1,6 @@
 """Calls that run in their model's own precision, whatever mode JAX is in."""
 
+import dataclasses
 import functools
 import inspect
 import os
@@ -41,7 +42,11 @@ def in_model_precision(call: Callable[Arguments, T]) -> Callable[Arguments, T]:
             for name in bound.arguments.keys() & _STARTS:
                 bound.arguments[name] = widened(bound.arguments[name], dtype)
         with float_mode(dtype), classic_scans():
-            return call(*bound.args, **bound.kwargs)
+            found: Any = call(*bound.args, **bound.kwargs)
+        if dtype == np.float64 and not jax.enable_x64.value and hasattr(found, "state"):
+            # In 32-bit mode JAX warns of its own float64 arrays, and rounds NumPy's in silence.
+            return dataclasses.replace(found, state=jax.device_get(found.state))
+        return found
 
     return run
 
@@ -59,10 +64,14 @@ def _choose_dtype(arguments: Mapping[str, Any]) -> np.dtype | None:
 
 def _target_in(value: Any) -> Target | None:
     """The `Target` that a value is, or that it holds as a result or a kernel does."""
-    if not isinstance(value, Target):
-        density = getattr(value, "logdensity_fn", None)
-        value = getattr(value, "target", getattr(density, "func", density))
-    return value if isinstance(value, Target) else None
+    if isinstance(value, Target):
+        return value
+    # A kernel wraps its density in a `Partial`, and may wrap that again.
+    wrappers = jax.tree.leaves(
+        getattr(value, "logdensity_fn", None), lambda node: isinstance(node, functools.partial)
+    )
+    held = [getattr(value, "target", None), *(getattr(each, "func", None) for each in wrappers)]
+    return next((each for each in held if isinstance(each, Target)), None)
 
 
 def _checkpoint_dtype(path: Any) -> str | None:

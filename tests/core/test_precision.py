@@ -38,7 +38,10 @@ def test_float64_is_kept_through_every_call():
     assert not mj.estimate_mixing(2, kernel, target, num_pairs=32, lag=8).num_unmet
     run = mj.run_chains(3, kernel, result.positions[:, -1], 8)
     assert run.draws.dtype == np.float64
+    assert isinstance(run.state.position, np.ndarray)
     assert mj.run_chains(4, kernel, run.state, 8).draws.std() > 0.5
+    walk = mj.run_chains(4, mj.random_walk(target, 1.0), result.positions[:, -1], 8)
+    assert walk.draws.dtype == np.float64
     found = mj.unbiased_estimate(5, kernel, target, lambda x: (x - FAR) ** 2, 64, 8, 8, 24)
     assert (abs(found.mean - 1) < 4 * found.standard_error).all()
     assert not jax.enable_x64.value

@@ -118,6 +118,25 @@ def test_models_that_cannot_be_sampled(build, message):
         from_pymc(model)
 
 
+def test_the_precision_is_pytensors_unless_one_is_given(float32_mode):
+    def build():
+        with pm.Model() as model:
+            pm.VonMises("angle", 1.1, pm.HalfNormal("spread"))
+        return model
+
+    assert from_pymc(build(), dtype="float32").dtype == np.float32
+    with pytensor.config.change_flags(floatX="float32"):
+        assert from_pymc(build()).initial_position["spread_log__"].dtype == np.float32
+    # A file in float32 runs the same target in the other mode.
+    target = from_pymc(build())
+    assert target.dtype == np.float64
+    for is_double in (False, True):
+        with jax.enable_x64(is_double):
+            value = at(target, at(target.draw_prior, jax.random.key(0)))
+        assert np.isfinite(value)
+        assert value.dtype == (np.float64 if is_double else np.float32)
+
+
 def test_a_model_is_needed():
     with pytest.raises(ValueError, match="`model`"):
         from_pymc()
