@@ -29,7 +29,7 @@ _SYMPTOMS = (
     "rugged",
     "too_many_modes",
 )
-USE_FLOAT64 = (
+_FLOAT64 = (
     "float64 throughout (call jax.config.update('jax_enable_x64', True) before building the model, "
     "and set no `dtype` or `floatX` to float32)"
 )
@@ -62,7 +62,7 @@ def rounded_products(evidence: Evidence) -> Problem | None:
 def coarse_rounding(evidence: Evidence) -> Problem | None:
     positions, logdensities = evidence.draws.position[:, -1], evidence.draws.logdensity[:, -1]
     is_single = positions.dtype == np.float32
-    remedy = f"Use {USE_FLOAT64}, or" if is_single else "So"
+    remedy = f"Use {_FLOAT64}, or" if is_single else "So"
     coarsest = _COARSEST_ROUNDING * evidence.epsilon
     spacing = float(np.median(np.spacing(np.abs(logdensities))))
     if spacing > coarsest:
@@ -99,7 +99,7 @@ def rounding_inside(evidence: Evidence) -> Problem | None:
     message = (
         "Rounding inside the model makes the log density jagged, so the draws are from a rounded "
         "target. That happens where large terms cancel, a matrix is nearly singular, or a part has "
-        f"less precision than the position. Use {USE_FLOAT64}, or drop the large constant terms."
+        f"less precision than the position. Use {_FLOAT64}, or drop the large constant terms."
     )
     return Problem("rounding", message, True)
 
