@@ -181,12 +181,19 @@ class FieldModel:
 
 def load(name: str) -> FieldModel:
     """The model with one of the `NAMES`."""
-    if name not in MODELS:
-        raise ValueError(f"`name` must be one of {', '.join(NAMES)}, not {name!r}.")
-    model, folder = MODELS[name]
-    fields = data.read_json("field", folder, "data.json")
+    return load_from("field", MODELS, name)
+
+
+def load_from(
+    collection: str, models: Mapping[str, tuple[Callable[..., None], str]], name: str
+) -> FieldModel:
+    """One of the `models`, with its data from that folder of the reference data."""
+    if name not in models:
+        raise ValueError(f"`name` must be one of {', '.join(models)}, not {name!r}.")
+    model, folder = models[name]
+    fields = data.read_json(collection, folder, "data.json")
     kwargs = {
         field: np.array(fields[field]) if isinstance(fields[field], list) else fields[field]
         for field in inspect.signature(model).parameters
     }
-    return FieldModel(name, model, kwargs, data.read_json("field", folder, "reference.json"))
+    return FieldModel(name, model, kwargs, data.read_json(collection, folder, "reference.json"))

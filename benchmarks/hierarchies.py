@@ -20,7 +20,7 @@ from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS
 
 import makla_jax as mj
-from benchmarks import data, field, gym
+from benchmarks import data, field, gym, large
 from benchmarks.problem import compare_moments
 
 _LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -201,7 +201,7 @@ def _sparse_german_credit() -> Case:
 
 
 def _field(name: str) -> Case:
-    model = field.load(name)
+    model = large.load(name) if name in large.NAMES else field.load(name)
     return Case(
         mj.from_numpyro(model.model, **model.kwargs), lambda draws: model.compare(draws).excess
     )
@@ -222,7 +222,7 @@ _SIMULATED = (
     random_walk,
 )
 _LOADERS: dict[str, Callable[[], Case]] = {
-    **{name: functools.partial(_field, name) for name in field.NAMES},
+    **{name: functools.partial(_field, name) for name in field.NAMES + large.NAMES},
     **{f"funnel_{size}": functools.partial(_funnel, size) for size in (10, 100)},
     "gp_pois_regr": functools.partial(_gym, "gp_pois_regr"),
     **{model.__name__: functools.partial(_simulated, model) for model in _SIMULATED},

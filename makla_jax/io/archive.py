@@ -18,7 +18,7 @@ from makla_jax.base.types import PathLike
 from makla_jax.base.version import __version__
 
 FORMAT_NAME = "makla-jax"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _MANIFEST = "manifest.json"
 _REMEDIES: dict[int | None, str] = {
     errno.ENOSPC: "Free some space, or choose another path",

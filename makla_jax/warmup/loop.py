@@ -34,7 +34,7 @@ _WINDOW_TIME, SHORT_WINDOW, _LONGEST_WINDOW = 12.0, 16, 48
 # Another window is worth its gradients while the last one cut the misfit by this share.
 _LEAST_GAIN = 0.15
 # Below this misfit in all the dimensions together, the rotation rejects next to nothing.
-_NEGLIGIBLE_MISFIT = 0.1
+NEGLIGIBLE_MISFIT = 0.1
 # The step size is done when a window changes its log by less than this.
 _STEP_SIZE_TOLERANCE = 0.1
 
@@ -182,7 +182,7 @@ def tune_preconditioner(
         length = np.clip(_WINDOW_TIME / ensemble.step_size, SHORT_WINDOW, _LONGEST_WINDOW)
         window = Window(8 * round(length / 8), weight)
         ensemble, seen = take_window(chains, stream.child(index), kernel, ensemble, window)
-        if not _NEGLIGIBLE_MISFIT < seen.misfit < (1 - _LEAST_GAIN) * earlier:
+        if not NEGLIGIBLE_MISFIT < seen.misfit < (1 - _LEAST_GAIN) * earlier:
             break
         earlier = seen.misfit
     return ensemble, seen

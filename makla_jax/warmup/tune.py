@@ -19,9 +19,17 @@ from makla_jax.kernels.preconditioners import Preconditioner
 from makla_jax.kernels.reparameterized import reparameterized
 from makla_jax.warmup.ensemble import Ensemble
 from makla_jax.warmup.geometry import MAX_DENSE_DIMENSION, without_idle_directions
-from makla_jax.warmup.loop import Seen, tune_preconditioner, tune_step_size
+from makla_jax.warmup.loop import (
+    NEGLIGIBLE_MISFIT,
+    Seen,
+    Window,
+    take_window,
+    tune_preconditioner,
+    tune_step_size,
+)
 from makla_jax.warmup.maps import rounds
 from makla_jax.warmup.maps.fit import Fit, fit_map, linear_divergence, refit_map
+from makla_jax.warmup.maps.latent import fit_latent
 from makla_jax.warmup.maps.learned import Reparameterization
 from makla_jax.warmup.maps.points import Points
 from makla_jax.warmup.maps.tails import Tails, mass_out_of_reach, reach_into_tails
@@ -31,6 +39,8 @@ from makla_jax.warmup.request import Request
 from makla_jax.warmup.step_size import friction_for, longest_step
 from makla_jax.warmup.tuning import Tuning
 
+# The window that shows whether the target is nearly normal.
+_FIRST_LOOK = Window(24, weight=1.0)
 # With a longer step and a smaller misfit, a target is too nearly normal to have a neck.
 _EASY_STEP_SIZE, _EASY_MISFIT = 0.55, 1.0
 # In many dimensions slight misfits add up and shorten the step, but a map would cost more than it
@@ -100,26 +110,37 @@ def tune(
     ensemble: Ensemble,
     request: Request,
 ) -> Tuned:
-    """Tune a plain kernel. Then learn a map if it cannot reach a neck, or if its pairs are slow."""
+    """A sparse map if the target is latent Gaussian, and else a plain kernel if that will do.
+
+    If the plain kernel cannot reach a neck, or its pairs are slow, a map is fitted to its chains.
+    """
     tuner, density = _Tuner(chains, stream, kernel, request), chains.density
-    source = stream.child("preconditioner")
-    ensemble, samples = tune_preconditioner(chains, source, kernel, ensemble)
+    may_map = request.reparameterize is not False
+    earlier = request.warm_start.tuning.transform if request.warm_start else None
+    ensemble, seen = take_window(chains, stream.child("first look"), kernel, ensemble, _FIRST_LOOK)
+    if may_map and isinstance(earlier, Reparameterization):
+        learned = _from_earlier(tuner, ensemble, earlier)
+        return _with_map(tuner, ensemble.freeze(request.integrator), learned, is_needed=True)
+    is_curved = may_map and (request.reparameterize or not _looks_normal(ensemble, seen))
+    if is_curved and (sparse := _from_laplace(tuner, ensemble, _points(seen))):
+        return _with_map(tuner, ensemble.freeze(request.integrator), sparse, is_needed=True)
+
+    if seen.misfit > NEGLIGIBLE_MISFIT:
+        source = stream.child("preconditioner")
+        ensemble, seen = tune_preconditioner(chains, source, kernel, ensemble)
     cheaper = ensemble._replace(preconditioner=without_idle_directions(ensemble.preconditioner))
-    plain = tuner.step_size("step size", kernel, cheaper, samples.misfit)
+    plain = tuner.step_size("step size", kernel, cheaper, seen.misfit)
     ensemble, tuning = (
         ensemble._replace(num_steps=plain.num_steps),
         plain.freeze(request.integrator),
     )
-    earlier = request.warm_start.tuning.transform if request.warm_start else None
-    if isinstance(earlier, Reparameterization) and request.reparameterize is not False:
-        return _with_map(tuner, tuning, _from_earlier(tuner, ensemble, earlier), is_needed=True)
-    is_easy = plain.step_size > _EASY_STEP_SIZE and samples.misfit < _EASY_MISFIT
-    if density.layout.dimension > MAX_DENSE_DIMENSION:
-        is_easy |= worst_coordinate(samples, ensemble.preconditioner) < _EASY_COORDINATE
-    if request.reparameterize is False or (request.reparameterize is None and is_easy):
+    is_easy = _looks_normal(ensemble, seen) and (
+        plain.step_size > _EASY_STEP_SIZE or density.layout.dimension > MAX_DENSE_DIMENSION
+    )
+    if not may_map or (is_easy and not request.reparameterize):
         return tuner.pilot("pilot", tuning, plain.state)
 
-    points = Points.of(*take(to_host(samples.points), samples.is_used))
+    points = _points(seen)
     generator = stream.child("fit").generator()
     with np.errstate(all="ignore"):
         fit = fit_map(density, generator, points)
@@ -134,6 +155,16 @@ def tune(
         if not trial.pilot.num_unmet:
             return trial
     return _with_map(tuner, tuning, _from_fit(tuner, ensemble, fit, points, tails), is_needed)
+
+
+def _points(seen: Seen) -> Points:
+    return Points.of(*take(to_host(seen.points), seen.is_used))
+
+
+def _looks_normal(ensemble: Ensemble, seen: Seen) -> bool:
+    if seen.misfit < _EASY_MISFIT or ensemble.state.position.shape[1] <= MAX_DENSE_DIMENSION:
+        return seen.misfit < _EASY_MISFIT
+    return worst_coordinate(seen, ensemble.preconditioner) < _EASY_COORDINATE
 
 
 def worst_coordinate(seen: Seen, preconditioner: Preconditioner) -> float:
@@ -152,6 +183,22 @@ def _has_neck(tuner: _Tuner, plain: Ensemble, tails: Tails | None) -> bool:
         return False
     source, kernel = tuner.stream.child("neck"), plain.configure(tuner.kernel)
     return mass_out_of_reach(tuner.chains, source, kernel, tails) > _MOST_MASS_OUT_OF_REACH
+
+
+def _from_laplace(tuner: _Tuner, ensemble: Ensemble, points: Points) -> rounds.Round | None:
+    """A sparse map, unless it does little better than a linear one."""
+    chains, stream, kernel, _ = tuner
+    with np.errstate(all="ignore"):
+        latent = fit_latent(chains.density, stream.child("laplace").generator(), points)
+        if latent is None:
+            return None
+        drawn = Points.of(latent.draws.position, latent.draws.logdensity_grad)
+        most = _DECISIVE_SHARE * max(linear_divergence(points), linear_divergence(drawn))
+        if not latent.fit.divergence < most:
+            return None
+        first = rounds.explore(chains, stream.child("sparse round"), kernel, latent.fit, ensemble)
+        learned = rounds.improve(chains, stream.child("sparse rounds"), kernel, first)
+    return learned if learned.divergence < most else None
 
 
 def _from_fit(
@@ -173,7 +220,8 @@ def _from_earlier(tuner: _Tuner, ensemble: Ensemble, earlier: Reparameterization
         first = rounds.explore(chains, stream.child("first round"), kernel, fit, ensemble)
         if first.divergence < _TOLERATED_GROWTH * earlier.divergence:
             return first
-        return rounds.improve(chains, stream.child("rounds"), kernel, first)
+        renewed = _from_laplace(tuner, first.ensemble, first.points)
+        return renewed or rounds.improve(chains, stream.child("rounds"), kernel, first)
 
 
 def _with_map(tuner: _Tuner, tuning: Tuning, learned: rounds.Round, is_needed: bool) -> Tuned:

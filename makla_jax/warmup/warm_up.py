@@ -19,6 +19,7 @@ from makla_jax.kernels.base import State
 from makla_jax.kernels.kinetic import KineticLangevin, makla
 from makla_jax.warmup.ensemble import MOST_CHAINS, Ensemble, count_chains, some_of
 from makla_jax.warmup.geometry import initial_preconditioner
+from makla_jax.warmup.maps.arrival import settle_or_approximate
 from makla_jax.warmup.modes.choose import tune_for_modes
 from makla_jax.warmup.modes.prior import Prior
 from makla_jax.warmup.modes.search import Search, search, unexplored
@@ -140,6 +141,8 @@ def _first_ensemble(
         preconditioner = kernel.preconditioner
     first = kernel.replace(preconditioner=preconditioner)
     num_chains = min(num_chains, len(state.position))
+    if len(found.heavy) <= 1 and request.reparameterize is not False:
+        return settle_or_approximate(chains, stream, first, state, step_size, num_chains)
     max_windows = _WINDOWS_AMONG_MODES if len(found.heavy) > 1 else MAX_WINDOWS
     return settle(chains, stream, first, state, step_size, num_chains, max_windows)
 

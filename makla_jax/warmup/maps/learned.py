@@ -66,11 +66,17 @@ class Reparameterization:
 
         The scale is that with all the other coordinates held fixed.
         """
-        layer, basis = self.map.conditionals, self.map.basis
-        _, log_scales, _ = layer.evaluate(np.outer([-1.0, 1.0], layer.parents == parent))
-        precisions = np.exp(-2 * log_scales)
-        if isinstance(basis, Dense):
-            precisions = precisions @ basis.inverse_factor**2
+        layer, triangle = self.map.conditionals, self.map.triangle
+        if triangle is not None:
+            bends = triangle.bends
+            moves = np.outer([-1.0, 1.0], np.where(bends.parents == parent, bends.widths, 0))
+            precisions = triangle.precisions(bends.centers + moves)
+        else:
+            precisions = np.exp(
+                -2 * layer.evaluate(np.outer([-1.0, 1], layer.parents == parent))[1]
+            )
+        if isinstance(self.map.basis, Dense):
+            precisions = precisions @ self.map.basis.inverse_factor**2
         return np.log(precisions[0] / precisions[1]) / 4
 
     def children(self, parent: int) -> list[int]:

@@ -2,38 +2,15 @@
 
 import numpy as np
 
-from makla_jax.warmup.maps.directions import Gradients
 from makla_jax.warmup.maps.points import Points, spread
+from makla_jax.warmup.maps.scales import LEAST_CHANGE, MAX_PARENTS
 
-MAX_PARENTS = 8
 # Only so many coordinates are considered, so that the work grows linearly with the dimension.
 _MAX_CANDIDATES = 256
 # Less Fisher divergence than this, summed over the children, does not slow a chain.
 _LEAST_GAIN = 0.02
 # A model's scalar sites are its likeliest parents, and win close contests.
 _SCALAR_PREFERENCE = 3.0
-_NUM_PROBES = 128
-_PROBE_LENGTH = 0.25
-_LEAST_CHANGE = 1.0
-_LEAST_SHARE = 0.01
-
-
-def curvature_changes(
-    gradients: Gradients, points: Points, generator: np.random.Generator
-) -> np.ndarray:
-    """By how much one sd of each coordinate changes the sum of all the log curvatures.
-
-    A second difference of the gradient along a random probe estimates that for every coordinate
-    at once. A funnel's children have large ones too, but of either sign, and get 0.
-    """
-    few = points.rows(generator.integers(len(points.positions), size=_NUM_PROBES))
-    probes = _PROBE_LENGTH * generator.normal(size=few.positions.shape) / spread(points.gradients)
-    ahead, behind = np.split(
-        gradients(np.concatenate([few.positions + probes, few.positions - probes])), 2
-    )
-    changes = np.nan_to_num(ahead + behind - 2 * few.gradients) / _PROBE_LENGTH**2
-    is_consistent = np.abs(np.sign(changes).mean(axis=0)) > 5 / np.sqrt(_NUM_PROBES)
-    return np.abs(np.median(changes, axis=0)) * spread(points.positions) * is_consistent
 
 
 def signs_of_dependence(
@@ -64,7 +41,7 @@ def choose_scales(
     `whitened` holds the same points after a linear whitening. Each gain is a product of estimates
     from two independent halves, so noise adds nothing to it however many children there are.
     """
-    candidates = _candidates(points, is_scalar | (changes > _LEAST_CHANGE))
+    candidates = _candidates(points, is_scalar | (changes > LEAST_CHANGE))
     signs = signs_of_dependence(points.positions[:, candidates], whitened)
     preference = np.where(is_scalar[candidates], _SCALAR_PREFERENCE, 1)
     chosen: list[int] = []
@@ -72,7 +49,7 @@ def choose_scales(
     while len(chosen) < min(MAX_PARENTS, len(candidates)):
         scaling, bending = (_gain(*pair) for pair in signs)
         is_eligible = (
-            (changes[candidates] > _LEAST_CHANGE)
+            (changes[candidates] > LEAST_CHANGE)
             | (is_scalar[candidates] & (scaling + bending > 0.1 * total))
             | (bending > 0.2 * total)
         )
@@ -88,7 +65,7 @@ def choose_scales(
             regressors -= np.outer(unit, unit @ regressors)
     found = candidates[chosen].tolist()
     order = np.argsort(-changes).tolist()
-    sure = [each for each in order if is_scalar[each] and changes[each] > _LEAST_CHANGE]
+    sure = [each for each in order if is_scalar[each] and changes[each] > LEAST_CHANGE]
     return list(dict.fromkeys(found + sure))[:MAX_PARENTS]
 
 

@@ -8,7 +8,7 @@ import itertools
 
 import numpy as np
 
-from makla_jax.kernels.transforms import NUM_FEATURES, features
+from makla_jax.kernels.layers import NUM_FEATURES, features
 from makla_jax.warmup.maps.points import Points, spread, standardized
 
 # Coordinates are fitted in batches of this many, whose arrays fit in a cache.

@@ -8,11 +8,13 @@ import numpy as np
 from makla_jax.base.keys import Stream
 from makla_jax.engine.chains import ChainRunner
 from makla_jax.engine.residence import to_host
+from makla_jax.kernels.charts import force_limit_for
 from makla_jax.kernels.kinetic import KineticLangevin
 from makla_jax.kernels.reparameterized import reparameterized
 from makla_jax.warmup.ensemble import Ensemble
 from makla_jax.warmup.geometry import update_preconditioner
 from makla_jax.warmup.loop import Window, take_window
+from makla_jax.warmup.maps.finish import finish
 from makla_jax.warmup.maps.fit import Fit, divergence, fit_map
 from makla_jax.warmup.maps.points import Points, tamed
 from makla_jax.warmup.maps.tails import Tails, reach_into_tails
@@ -21,7 +23,8 @@ from makla_jax.warmup.step_size import CAUTIOUS_STEP
 _FIRST_STEP_SIZE = 0.5
 _MOST_ROUNDS = 5
 _TRIAL_STEPS, _WINDOW_STEPS = 8, 24
-_NUM_POINTS = 1536
+# A window keeps every step if that makes no more than this many points, and numbers in all.
+_MOST_POINTS, _MOST_NUMBERS = 1536, 2**19
 # Another round is worthwhile while the last one cut the divergence by this share.
 _LEAST_GAIN = 0.25
 # No gain elsewhere makes up for this many times the divergence.
@@ -64,7 +67,11 @@ def improve(chains: ChainRunner, stream: Stream, kernel: KineticLangevin, first:
         if is_smooth and best.ensemble.step_size > 0.8 * CAUTIOUS_STEP:
             break
         source, tails = stream.child(index), last.tails and last.tails.points
-        fit = fit_map(chains.density, source.child("fit").generator(), last.points, tails, best.fit)
+        if best.fit.map.triangle is not None:
+            fit = finish(best.fit.map, last.points, tails)
+        else:
+            generator = source.child("fit").generator()
+            fit = fit_map(chains.density, generator, last.points, tails, best.fit)
         if fit is None:
             break
         last = explore(chains, source, kernel, fit, last.ensemble)
@@ -94,15 +101,17 @@ def _gains(earlier: Round, later: Round) -> tuple[float, float]:
 def explore(
     chains: ChainRunner, stream: Stream, kernel: KineticLangevin, fit: Fit, ensemble: Ensemble
 ) -> Round:
-    """Find a step size for the map in two short trials, and then gather points with it."""
+    """Find a step size for the map in one or two short trials, and then gather points with it."""
     mapped = reparameterized(kernel, fit.map, fit.divergence)
     step_size = float(np.clip(ensemble.step_size, _FIRST_STEP_SIZE, CAUTIOUS_STEP))
     ensemble = ensemble._replace(
         step_size=step_size, preconditioner=fit.preconditioner, own_steps=math.inf
     )
-    for index, length in enumerate((_TRIAL_STEPS, _TRIAL_STEPS, _WINDOW_STEPS)):
-        # Few chains keep every step of the long window, and many chains every third.
-        num_draws = length if len(ensemble.state.position) * length <= _NUM_POINTS else 8
+    count, dimension = ensemble.state.position.shape
+    most = min(_MOST_POINTS, _MOST_NUMBERS / dimension)
+    trials = [_TRIAL_STEPS] * (1 if fit.divergence < _SLIGHT_DIVERGENCE else 2)
+    for index, length in enumerate([*trials, _WINDOW_STEPS]):
+        num_draws = length if count * length <= most else 8 if count * 4 <= max(most, 256) else 4
         window = Window(
             length, longest_step=CAUTIOUS_STEP, largest_error=_LARGEST_ERROR, num_draws=num_draws
         )
@@ -110,14 +119,15 @@ def explore(
     points = Points.of(*to_host(seen.points))
     inner = points.pulled_back(fit.map)
     # These points played no part in the fit, so they judge it fairly.
-    held_out = divergence(inner, fit.preconditioner)
-    preconditioner, _ = update_preconditioner(fit.preconditioner, *tamed(inner), 0.5)
+    held_out, preconditioner = divergence(inner, fit.preconditioner), fit.preconditioner
+    if preconditioner.dimension is not None:
+        preconditioner, _ = update_preconditioner(preconditioner, *tamed(inner), 0.5)
     ensemble = ensemble._replace(preconditioner=preconditioner)
     source, unfit = stream.child("tails"), 0.0
     tails = reach_into_tails(chains.density, source.generator(), fit.map, fit.scales, points)
     if tails is not None:
         positions, gradients = tails.points.pulled_back(fit.map)
         excess = preconditioner.whiten(positions) + preconditioner.whiten_gradient(gradients)
-        is_unfit = np.linalg.norm(excess, axis=1) > _UNFIT * mapped.charts.force_limit
+        is_unfit = np.linalg.norm(excess, axis=1) > _UNFIT * force_limit_for(fit.divergence)
         unfit = float(tails.masses[is_unfit].sum())
     return Round(fit, ensemble, points, held_out, tails, unfit)

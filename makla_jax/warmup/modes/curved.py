@@ -1,7 +1,6 @@
 """A learned map for each mode, where a linear one would leave a neck closed or the pairs slow."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
 
 import jax
 import numpy as np
@@ -14,8 +13,8 @@ from makla_jax.kernels.base import State
 from makla_jax.kernels.charts import force_limit_for
 from makla_jax.kernels.jumps import Chart, Jumps
 from makla_jax.kernels.kinetic import KineticLangevin
-from makla_jax.kernels.transforms import Partners
 from makla_jax.warmup.maps.learned import Reparameterization
+from makla_jax.warmup.maps.padding import with_like_shapes
 from makla_jax.warmup.modes.fit import Fit, are_heavy, make_charts
 from makla_jax.warmup.modes.groups import Group, outline
 from makla_jax.warmup.request import Request
@@ -52,9 +51,10 @@ def learn_maps(
 
     heaviest_first = sorted(learned.values(), key=lambda each: -each[0].outline.log_mass)
     moved, charts, steps = zip(*heaviest_first, strict=True)
+    maps = with_like_shapes([chart.map for chart in charts])
     charts = tuple(
-        dataclasses.replace(chart, log_weight=linear.log_weight)
-        for chart, linear in zip(_with_like_layers(charts), make_charts(moved), strict=True)
+        dataclasses.replace(chart, map=map, log_weight=linear.log_weight)
+        for chart, map, linear in zip(charts, maps, make_charts(moved), strict=True)
     )
     if len({str(jax.tree.map(np.shape, chart)) for chart in charts}) > 1:
         return None
@@ -65,15 +65,6 @@ def learn_maps(
     # The draws that were misplaced were judged by regions that no longer apply.
     misplaced = [take(each, slice(0)) for each in fit.misplaced]
     return fit._replace(groups=list(moved), misplaced=misplaced), jumps
-
-
-def _with_like_layers(charts: Sequence[Chart]) -> Iterator[Chart]:
-    """The charts with as many pairs of partners each, so that they can be stacked."""
-    maps = [chart.map for chart in charts if chart.map]
-    most = max((len(map.partners.parents) for map in maps if map.partners), default=0)
-    for chart, map in zip(charts, maps, strict=True):
-        partners = (map.partners or Partners.identity(0)).padded(most) if most else None
-        yield dataclasses.replace(chart, map=dataclasses.replace(map, partners=partners))
 
 
 def _read(group: Group, tuned: Tuned, transform: Reparameterization) -> tuple[Group, Chart]:
