@@ -31,6 +31,7 @@ _WEIGHTS = (1.0, 0.7, 0.5, 0.4, 0.3, 0.3)
 _RATES = (1.0, 0.8, 0.6, 0.5, 0.4)
 # A window covers this much time in whitened units, so that its draws are nearly independent.
 _WINDOW_TIME, SHORT_WINDOW, _LONGEST_WINDOW = 12.0, 16, 48
+DRAWS_PER_WINDOW = 8
 # Another window is worth its gradients while the last one cut the misfit by this share.
 _LEAST_GAIN = 0.15
 # Below this misfit in all the dimensions together, the rotation rejects next to nothing.
@@ -59,7 +60,7 @@ class Window(NamedTuple):
     is_cold: bool = False
     longest_step: float = rules.LONGEST_STEP
     largest_error: float = math.inf
-    num_draws: int = 8
+    num_draws: int = DRAWS_PER_WINDOW
 
 
 class Seen(NamedTuple):
@@ -180,7 +181,7 @@ def tune_preconditioner(
     earlier = math.inf
     for index, weight in enumerate(_WEIGHTS):
         length = np.clip(_WINDOW_TIME / ensemble.step_size, SHORT_WINDOW, _LONGEST_WINDOW)
-        window = Window(8 * round(length / 8), weight)
+        window = Window(DRAWS_PER_WINDOW * round(length / DRAWS_PER_WINDOW), weight)
         ensemble, seen = take_window(chains, stream.child(index), kernel, ensemble, window)
         if not NEGLIGIBLE_MISFIT < seen.misfit < (1 - _LEAST_GAIN) * earlier:
             break

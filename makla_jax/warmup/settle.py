@@ -7,12 +7,18 @@ import numpy as np
 from makla_jax.base.keys import Stream
 from makla_jax.base.pytrees import take
 from makla_jax.engine.chains import ChainRunner
+from makla_jax.engine.density import BatchedDensity
 from makla_jax.engine.residence import to_host
 from makla_jax.kernels.base import State
 from makla_jax.kernels.kinetic import KineticLangevin
 from makla_jax.warmup.ensemble import Ensemble, typical_range
-from makla_jax.warmup.loop import Window, take_window
+from makla_jax.warmup.loop import Seen, Window, take_window
+from makla_jax.warmup.modes.basins import Basins
+from makla_jax.warmup.modes.evaluation import forgiving
 from makla_jax.warmup.modes.groups import NEGLIGIBLE_SHARE, outline
+from makla_jax.warmup.modes.search import has_weight
+from makla_jax.warmup.modes.survey import survey
+from makla_jax.warmup.moments import MAX_SCALE
 from makla_jax.warmup.step_size import LONGEST_STEP
 
 MAX_WINDOWS = 200
@@ -28,6 +34,8 @@ _PATIENCE = 8
 _NEAR = 1.5
 # Stragglers have seen little of their basin, so it may be this much wider in every direction.
 _HIDDEN_WIDTH = 10
+# A survey takes several gradients for each coordinate, so no more than this many in all get one.
+_MOST_SURVEYED = 1024
 
 
 def settle(
@@ -67,7 +75,10 @@ def settle(
         elif not has_settled and count % (2 * _WINDOWS_PER_LOOK) == 0:
             # Nobody can be judged against chains that are still falling themselves.
             if np.median(at_review - at_look) <= typical_range(dimension):
-                rows, is_waiting = _review(generator, ensemble, at_look, at_review - at_look)
+                is_last = is_still or count == max_windows
+                rows, is_waiting = _review(
+                    chains.density, generator, ensemble, seen, at_review, is_last
+                )
                 num_replaced = int(np.sum(rows != np.arange(len(rows))))
                 ensemble = ensemble._replace(num_replaced=ensemble.num_replaced + num_replaced)
                 has_settled = is_still and not (is_waiting or num_replaced)
@@ -80,29 +91,59 @@ def settle(
 
 
 def _review(
-    generator: np.random.Generator, ensemble: Ensemble, potentials: np.ndarray, falls: np.ndarray
+    density: BatchedDensity,
+    generator: np.random.Generator,
+    ensemble: Ensemble,
+    seen: Seen,
+    earlier: np.ndarray,
+    is_last: bool,
 ) -> tuple[np.ndarray, bool]:
     """The chain that takes each one's place, and whether any is worth waiting for.
 
     A high potential alone convicts no chain, since a wide mode has one too. A straggler is replaced
-    only if even a generous estimate of its basin's mass is negligible.
+    only if even a generous estimate of its basin's mass is negligible. The stragglers' own spread
+    gives one at no cost. Before settling ends, a survey of each basin gives a closer one.
     """
-    dimension, rows = ensemble.state.position.shape[1], np.arange(len(potentials))
-    excess = potentials - np.sort(potentials)[min(1, len(rows) - 1)]
-    is_typical, is_descending = excess <= typical_range(dimension), falls * _PATIENCE > excess
-    if len(stragglers := rows[~is_typical & ~is_descending]):
-        state = to_host(ensemble.state)
-        best, own = (
-            outline(take(state, at), ensemble.preconditioner) for at in (is_typical, stragglers)
-        )
-        heights = state.logdensity[stragglers].astype(float)
-        at_most = (
-            own.log_mass_at_most + heights - heights.mean() + dimension * math.log(_HIDDEN_WIDTH)
-        )
-        convicts = stragglers[at_most < best.log_mass + math.log(NEGLIGIBLE_SHARE)]
-        rows[convicts] = generator.choice(np.flatnonzero(is_typical), len(convicts))
+    potentials, dimension = seen.potentials, density.layout.dimension
+    rows, excess = np.arange(len(potentials)), potentials - np.sort(potentials)[1]
+    is_typical = excess <= typical_range(dimension)
+    is_descending = (earlier - potentials) * _PATIENCE > excess
     is_far = potentials - np.median(potentials) > _NEAR * typical_range(dimension)
-    return rows, bool((is_descending & is_far).any())
+    is_waiting = bool((is_descending & is_far).any())
+    if not len(stragglers := rows[~is_typical & ~is_descending]):
+        return rows, is_waiting
+    state, preconditioner = to_host(ensemble.state), ensemble.preconditioner
+    best, own = (outline(take(state, at), preconditioner) for at in (is_typical, stragglers))
+    heights = state.logdensity[stragglers].astype(float)
+    at_most = own.log_mass_at_most + heights - heights.mean() + dimension * math.log(_HIDDEN_WIDTH)
+    is_light = at_most < best.log_mass + math.log(NEGLIGIBLE_SHARE)
+    convicts, doubtful = list(stragglers[is_light]), stragglers[~is_light]
+    if is_last and not is_waiting and 0 < len(doubtful) * dimension <= _MOST_SURVEYED:
+        gradients = to_host(seen.points[1])[doubtful].astype(float)
+        places = take(state, doubtful)
+        convicts += list(doubtful[_are_light(density, generator, places, gradients, best.log_mass)])
+    rows[convicts] = generator.choice(np.flatnonzero(is_typical), len(convicts))
+    return rows, is_waiting
+
+
+def _are_light(
+    density: BatchedDensity,
+    generator: np.random.Generator,
+    state: State,
+    gradients: np.ndarray,
+    best_log_mass: float,
+) -> np.ndarray:
+    """By a survey around each chain. Its window's `gradients` give the first scales."""
+    positions, is_light = state.position.astype(float), np.zeros(len(gradients), bool)
+    # A top lies about d/2 above the draws around it.
+    heights = state.logdensity + density.layout.dimension / 2
+    with np.errstate(all="ignore"):
+        scales = np.minimum(np.mean(gradients**2, axis=1) ** -0.5, MAX_SCALE)
+        basins = Basins(positions, heights, scales, state.logdensity_grad, np.ones(len(heights)))
+        for basin in survey(forgiving(density), generator, basins):
+            if not has_weight(basin, best_log_mass):
+                is_light |= (positions == basin.top).all(axis=1)
+    return is_light
 
 
 def _choose_survivors(

@@ -1,6 +1,7 @@
 """From fitted modes to a frozen kernel with jumps, its starts and its pilot."""
 
 import dataclasses
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from makla_jax.engine.residence import concatenate
 from makla_jax.kernels.base import State
 from makla_jax.kernels.jumps import Jumps
 from makla_jax.kernels.kinetic import KineticLangevin
-from makla_jax.warmup.loop import Window
+from makla_jax.warmup.loop import DRAWS_PER_WINDOW
 from makla_jax.warmup.modes.curved import learn_maps
 from makla_jax.warmup.modes.fit import Fit, are_heavy, make_charts, shares
 from makla_jax.warmup.request import Request
@@ -28,20 +29,18 @@ _DIMENSIONS, _CAUTIONS = (4, 32), (1.0, 0.7)
 _MOST_MISPLACED = 1e-3
 
 
-def tune_jumps(
+def with_jumps(
     chains: ChainRunner, stream: Stream, kernel: KineticLangevin, fit: Fit, request: Request
-) -> Tuned:
-    """Freeze the modes of `fit`, of which there are several, and try them on a pilot."""
+) -> Iterator[Tuned]:
+    """Kernels that jump between the modes of `fit`: with maps if they need them, and without."""
     if curved := learn_maps(chains, stream.child("maps"), kernel, fit, request):
-        tuned = _try(chains, stream.child("with maps"), *curved, request)
-        if not tuned.pilot.num_unmet:
-            return tuned
+        yield _try(chains, stream.child("with maps"), *curved, request)
     step_sizes = np.array([group.ensemble.step_size for group in fit.groups])
     caution = np.interp(chains.density.layout.dimension, _DIMENSIONS, _CAUTIONS)
     step_size = float(caution * step_sizes[are_heavy(fit.groups)].min())
     step_size = min(step_size, longest_step(np.inf, kernel.integrator))
     jumps = Jumps(make_charts(fit.groups), step_size, friction_for(step_size), kernel.integrator)
-    return _try(chains, stream, fit, jumps, request)
+    yield _try(chains, stream, fit, jumps, request)
 
 
 def _try(chains: ChainRunner, stream: Stream, fit: Fit, jumps: Jumps, request: Request) -> Tuned:
@@ -66,7 +65,7 @@ def spread_starts(stream: Stream, fit: Fit) -> State:
     count = len(states[0].position)
     for state, misplaced, weight in zip(states, fit.misplaced, weights, strict=True):
         parts.append(take(state, generator.choice(count, _FEWEST_STARTS, replace=False)))
-        if weight * len(misplaced.position) > _MOST_MISPLACED * Window(0).num_draws * count:
+        if weight * len(misplaced.position) > _MOST_MISPLACED * DRAWS_PER_WINDOW * count:
             parts.append(take(misplaced, generator.choice(len(misplaced.position), _FEWEST_STARTS)))
     num_sure = _FEWEST_STARTS * len(parts)
     total = count * -(-2 * num_sure // count)

@@ -8,7 +8,6 @@ from makla_jax.engine.chains import ChainRunner
 from makla_jax.engine.density import BatchedDensity
 from makla_jax.engine.residence import to_host
 from makla_jax.engine.starts import are_usable
-from makla_jax.estimators.bounds import Mixing
 from makla_jax.kernels.base import State
 from makla_jax.kernels.kinetic import KineticLangevin
 from makla_jax.warmup.ensemble import Ensemble
@@ -76,11 +75,9 @@ def seed_groups(
 
 
 def groups_apart(
-    chains: ChainRunner, stream: Stream, kernel: KineticLangevin, ensemble: Ensemble, pilot: Mixing
+    chains: ChainRunner, stream: Stream, kernel: KineticLangevin, ensemble: Ensemble
 ) -> list[Group]:
-    """The groups into which the chains fall by themselves, if their pairs did not meet."""
-    if not pilot.num_unmet:
-        return []
+    """The groups into which the chains fall by themselves, if there are several."""
     parts = split_chains(to_host(launch(chains, stream, kernel, ensemble, RANGES).trace))
     return [_group_of(ensemble, rows) for rows in parts] if 1 < len(parts) <= MOST_MODES else []
 
