@@ -25,6 +25,11 @@ def forgiving(density: BatchedDensity) -> Callable[[np.ndarray], Any]:
     return functools.partial(_or_missing, evaluate)
 
 
+def forgiving_values(density: BatchedDensity) -> Callable[[np.ndarray], np.ndarray]:
+    """Likewise for `density.logdensities`, which fetches no gradients."""
+    return lambda positions: _or_missing(lambda x: (density.logdensities(x), x), positions)[0]
+
+
 def climber(density: BatchedDensity, likelihood: Likelihood | None = None) -> Climb:
     """On an accelerator a climb is one program. On a CPU it is not worth a compilation."""
     executor, whole = density.executor, forgiving(density)

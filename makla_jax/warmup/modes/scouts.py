@@ -21,6 +21,8 @@ _FIRST_CLIMBS = (40, 50)
 _LEAST_EFFORT = 1300
 # The last wave has so many more scouts, which are screened from so many points.
 _NUM_SCREENED, _NUM_POINTS = 64, 8192
+# In many dimensions random points find nothing, so they have at most this many coordinates in all.
+_MOST_SCREENED = 2**15
 # After a warm start fewer new scouts are sent, and not for long.
 _RETURNING_WAVE, _RETURNING_CLIMBS = 8, (20, 20)
 # The waves that follow while there are signs of more basins: with the first, about 1,000 scouts.
@@ -75,9 +77,10 @@ def send_scouts(
         return _join(parts)
 
     def screened(num_points: int, count: int) -> np.ndarray:
+        num_points = min(num_points, _MOST_SCREENED // dimension)
         if min(num_points, count, len(basins.tops)) <= 0:
             return basins.tops[:0]
-        points = _wide_starts(generator, sources, _affordable(num_points, dimension))
+        points = _wide_starts(generator, sources, num_points)
         return points[np.argsort(-_strangeness(evaluate, basins, points))[:count]]
 
     is_cold = sources.known is None

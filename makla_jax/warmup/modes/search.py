@@ -14,7 +14,7 @@ from makla_jax.kernels.base import State
 from makla_jax.warmup.ensemble import typical_range
 from makla_jax.warmup.modes.basins import Basins
 from makla_jax.warmup.modes.climb import Ends, Evaluate
-from makla_jax.warmup.modes.evaluation import climber, forgiving
+from makla_jax.warmup.modes.evaluation import climber, forgiving, forgiving_values
 from makla_jax.warmup.modes.groups import Outline
 from makla_jax.warmup.modes.prior import Prior
 from makla_jax.warmup.modes.scouts import FEW_RARE_BASINS, Sources, send_scouts
@@ -85,7 +85,7 @@ def search(density: BatchedDensity, stream: Stream, request: Request, prior: Pri
             and not _leads_elsewhere(heavy[0], lost)
             and request.warm_start is None
             and not request.initial.is_random
-            and stands_alone(evaluate, generator, heavy[0])
+            and stands_alone(forgiving_values(density), generator, heavy[0])
         )
     return Search(basins, heavy, at_walls, is_plain, num_scouts)
 

@@ -1,7 +1,7 @@
 """The shape and mass of a basin, from points around its top. No chain is run."""
 
 import math
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -106,7 +106,9 @@ def _fit(
     return found if found and found.points.logdensity.max() > height - _LARGEST_GAP else None
 
 
-def stands_alone(evaluate: Evaluate, generator: np.random.Generator, basin: Survey) -> bool:
+def stands_alone(
+    logdensities: Callable[[np.ndarray], np.ndarray], generator: np.random.Generator, basin: Survey
+) -> bool:
     """Whether the mass ends where the normal's does, unlike that of a spike on a slab.
 
     A slab with its own top would have drawn scouts, but one that is centred on the spike has none.
@@ -117,7 +119,7 @@ def stands_alone(evaluate: Evaluate, generator: np.random.Generator, basin: Surv
     rays = np.vstack([normals[0], preconditioner.color(normals[1]), axes, -1.0 * axes])
     rays *= math.sqrt(dimension) / np.linalg.norm(preconditioner.whiten(rays), axis=1)[:, None]
     points = basin.top + _REACHES[:, None, None] * rays
-    values = evaluate(points.reshape(-1, dimension))[0].reshape(points.shape[:2])
+    values = logdensities(points.reshape(-1, dimension)).reshape(points.shape[:2])
     # A ray in a random direction stands for a slab in all coordinates, and an axis for one alone.
     widened = np.where(np.arange(len(rays)) < 2 * _NUM_RAYS, dimension, 1)
     outer = values + widened * np.log(_REACHES)[:, None]
