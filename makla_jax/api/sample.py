@@ -127,6 +127,7 @@ def sample(
         initial_step_size,
         reparameterize,
         read_warm_start(warm_start, initial.layout),
+        wishes.epsilon,
     )
     most_chains = max(wishes.num_chains, 2 * wishes.count_pairs(), MOST_CHAINS)
     culprit = "epsilon" if num_pairs is None else "num_pairs"

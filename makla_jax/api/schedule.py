@@ -9,21 +9,18 @@ import numpy as np
 from makla_jax.engine.density import LANES
 from makla_jax.estimators.bounds import Mixing, pairs_needed
 from makla_jax.estimators.length import EFFECTIVE_DRAWS
+from makla_jax.estimators.slow_pairs import lag_for_power_tail, shortest_lag
 from makla_jax.io.registry import saved_as
 
 CONFIDENCE = 0.95
 
-# The lag is at least this multiple of the pilot's slowest meeting. The longer it is, the more
-# surely it outlasts the meetings of the real run, which has more pairs.
-_SHORTEST_LAG = 3
+# Where meeting times have a heavy tail there are this many times as many pairs. From 1.58 times on,
+# the limit would let one pair be still apart, and the room that they make would be gone.
+_MORE_PAIRS = 4 / 3
 # Chains draw during the lag, so it lasts as long as they would run anyway, up to a multiple of
-# that meeting. The first figure is for few chains, when most pairs' first chains draw nothing.
+# the pilot's slowest meeting. The first is for few chains, when most first chains draw nothing.
 # Beyond the second a longer lag adds nothing, and a call that is stopped would lose its bound.
 _LONGEST_COSTLY_LAG, _LONGEST_LAG = 5, 20
-# When meetings take a step or two, no multiple of the slowest is a safe margin.
-_FEWEST_LAG_STEPS = 32
-# With jumps most pairs meet at once, but one at the border of two modes may take this long.
-_FEWEST_LAG_STEPS_WITH_JUMPS = 64
 # The checks need this many draws of a chain to see whether it moves.
 _FEWEST_DRAWS = 20
 # An effective draw usually takes less than this share of a mean meeting time.
@@ -103,9 +100,9 @@ def make_schedule(
     num_pairs = wishes.count_pairs()
     met = pilot.meeting_times[np.isfinite(pilot.meeting_times)]
     slowest = int(met.max(initial=1))
-    lag = max(
-        _SHORTEST_LAG * slowest, _FEWEST_LAG_STEPS_WITH_JUMPS if has_jumps else _FEWEST_LAG_STEPS
-    )
+    lag = shortest_lag(met, has_jumps)
+    if not pilot.num_unmet and (needed := lag_for_power_tail(met, epsilon)) > lag:
+        lag, num_pairs = needed, wishes.num_pairs or round(_MORE_PAIRS * num_pairs)
     most_thin = 1
     if num_draws is not None:
         fewest_draws, most_draws, thin = num_draws, num_draws, thin or 1

@@ -3,20 +3,25 @@
 It tells how soon pairs meet, and so fixes the lag before the pairs behind the bound are run.
 """
 
+import dataclasses
 import math
 
 import numpy as np
 
 from makla_jax.base.keys import Stream
 from makla_jax.couplings.registry import couple
-from makla_jax.engine.chains import ChainRunner
+from makla_jax.engine.chains import ChainRunner, recording_runner
 from makla_jax.engine.density import LANES
 from makla_jax.engine.pairs import PairRun, PairRunner
 from makla_jax.engine.residence import take_rows
 from makla_jax.engine.starts import refresh_velocities
-from makla_jax.estimators.bounds import Mixing
+from makla_jax.estimators.bounds import Mixing, pairs_needed
 from makla_jax.estimators.lagged import summarize
+from makla_jax.estimators.slow_pairs import lag_for_power_tail, shortest_lag
 from makla_jax.kernels.base import Kernel, State
+from makla_jax.warmup.ensemble import picks
+from makla_jax.warmup.request import Request
+from makla_jax.warmup.tuning import Tuning
 
 _MOST_PAIRS = 64
 # A pilot is not given up before this many steps, since the first meetings may take a while.
@@ -25,6 +30,8 @@ _PATIENCE = 512
 _MORE_PAIRS = 5
 # Pairs whose distance fell by this factor over the latter half of the run are still closing in.
 _CLOSING = 0.7
+# Further pairs are stopped at this multiple of the first ones' slowest meeting, which caps the lag.
+_LONGEST_WAIT = 10
 
 
 def run_pilot(
@@ -52,6 +59,38 @@ def run_pilot(
     )
     given_up_at = int(run.counts.num_steps.max()) if len(run.running) else max_steps
     return summarize(chains.density.layout, run, coupling, ahead.state, ahead, 1, given_up_at)
+
+
+def widen_pilot(
+    chains: ChainRunner,
+    stream: Stream,
+    tuning: Tuning,
+    state: State,
+    pilot: Mixing,
+    request: Request,
+) -> Mixing:
+    """The pilot with about as many pairs as the real run, unless its tail is clearly light."""
+    times, epsilon = pilot.meeting_times, request.epsilon
+    if epsilon is None or pilot.num_unmet:
+        return pilot
+    count = min(pairs_needed(epsilon, 0.95), LANES) - len(times)
+    is_light = lag_for_power_tail(times, epsilon) <= shortest_lag(times, len(tuning.charts) > 1)
+    if is_light or count < len(times):
+        return pilot
+    density, kernel = chains.density, tuning.kernel(chains.density.traced)
+    first, second = (picks(state)(stream.child(name), count) for name in ("first", "second"))
+    runner = recording_runner(density, chains.monitor, kernel)
+    ahead = runner.run(stream.child("lag"), kernel, first, 1, stays=True)
+    limit = min(request.max_steps, _LONGEST_WAIT * int(times.max(initial=1)))
+    run = PairRunner(density, couple(kernel), chains.monitor).run(
+        stream.child("pairs"), ahead.state, second, limit, phase="pilot"
+    )
+    # A pair that was stopped counts as meeting then. Only the real pairs can refuse a bound.
+    return dataclasses.replace(
+        pilot,
+        meeting_times=np.append(times, run.counts.num_steps),
+        num_gradients=pilot.num_gradients + int(ahead.num_gradients) + int(run.num_gradients),
+    )
 
 
 def is_hopeless(run: PairRun, max_steps: int) -> bool:

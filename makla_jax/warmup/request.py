@@ -28,3 +28,4 @@ class Request(NamedTuple):
     initial_step_size: float | None = None
     reparameterize: bool | None = None
     warm_start: WarmStart | None = None
+    epsilon: float | None = None

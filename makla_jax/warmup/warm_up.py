@@ -24,6 +24,7 @@ from makla_jax.warmup.modes.choose import tune_for_modes
 from makla_jax.warmup.modes.prior import Prior
 from makla_jax.warmup.modes.search import Search, search, unexplored
 from makla_jax.warmup.modes.seeds import FIRST_STEP, are_in_place, in_basin, seed_groups
+from makla_jax.warmup.pilot import widen_pilot
 from makla_jax.warmup.request import Request
 from makla_jax.warmup.settle import MAX_WINDOWS, settle
 from makla_jax.warmup.starts import find_starts, reuse_starts, with_starts_at, without_end
@@ -107,6 +108,7 @@ def warm_up(density: BatchedDensity, monitor: Monitor, stream: Stream, request: 
         settled = to_host(settled)
         groups = seed_groups(density, stream.child("seeds"), found, settled)
     tuned, visited = tune_for_modes(chains, stream, kernel, settled, groups, request)
+    tuned = tuned._replace(pilot=widen_pilot(chains, stream.child("more pairs"), *tuned, request))
 
     tuning = dataclasses.replace(
         tuned.tuning, num_scouts=found.num_scouts, num_basins=len(found.basins.tops)
