@@ -88,10 +88,16 @@ MUST_HAVE_A_BOUND = {
     "weak hierarchy": lambda: families.hierarchy(families.even_groups(30, 1.3)),
     "Students of unlike widths": lambda: families.two_students(50, 0.4, 30.0),
     "a twin among many light basins": lambda: calibration.make_case("aliased frequency", 1017),
+    "three normals, seed 3009": lambda: calibration.make_case("three normals", 3009),
+    "three normals, seed 3011": lambda: calibration.make_case("three normals", 3011),
     "two funnels": lambda: families.two_funnels(0.3),
 }
-# With this seed the first scouts find only one of the twins.
-SEEDS = {"a twin among many light basins": 1017}
+# With these seeds a search that stops early misses a mode.
+SEEDS = {
+    "a twin among many light basins": 1017,
+    "three normals, seed 3009": 3009,
+    "three normals, seed 3011": 3011,
+}
 # Some of these pairs take over 1,000 steps to meet, so they get the default of `sample`.
 LONGER_LIMITS = {"Students of unlike widths": 10_000}
 
@@ -131,7 +137,8 @@ def test_a_neck_that_no_map_opens_is_noticed():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family", families.FAMILIES)
+# A staircase spends a million gradients to be refused, so only the study runs it.
+@pytest.mark.parametrize("family", [name for name in families.FAMILIES if name != "change point"])
 def test_no_family_gets_a_false_bound(family):
     verdicts = [calibration.run_ours(calibration.make_case(family, i), i)[0] for i in range(2)]
     assert "false bound" not in verdicts

@@ -15,14 +15,17 @@ from makla_jax.warmup.modes.climb import BLOCK, Climb, Ends, Orders, Scouts, adv
 from makla_jax.warmup.modes.prior import LIKELIHOOD_WIDTH, Likelihood
 
 
-def forgiving(density: BatchedDensity) -> Callable[[np.ndarray], Any]:
-    """`density.evaluate`, with NaN wherever the model's own callback raises an error."""
+def forgiving(density: BatchedDensity, splits: bool = True) -> Callable[[np.ndarray], Any]:
+    """`density.evaluate`, with NaN wherever the model's own callback raises an error.
+
+    Unless it `splits` the batch to find those points, which is slow, one error loses them all.
+    """
 
     def evaluate(positions: np.ndarray) -> Any:
         rows = _whole_blocks(density, len(positions), density.width)
         return take(density.evaluate(positions[rows]), slice(len(positions)))
 
-    return functools.partial(_or_missing, evaluate)
+    return functools.partial(_or_missing, evaluate, splits=splits)
 
 
 def forgiving_values(density: BatchedDensity) -> Callable[[np.ndarray], np.ndarray]:
@@ -107,13 +110,15 @@ def _is_bad_point(error: Exception) -> bool:
     return is_refusal or isinstance(error, FloatingPointError)
 
 
-def _or_missing(evaluate: Callable[[np.ndarray], Any], positions: np.ndarray) -> Any:
+def _or_missing(
+    evaluate: Callable[[np.ndarray], Any], positions: np.ndarray, splits: bool = True
+) -> Any:
     try:
         return evaluate(positions)
     except Exception as error:
         if not _is_bad_point(error):
             raise
-    if len(positions) == 1:
-        return np.full(1, np.nan), np.full(positions.shape, np.nan)
+    if len(positions) == 1 or not splits:
+        return np.full(len(positions), np.nan), np.full(positions.shape, np.nan)
     halves = (_or_missing(evaluate, half) for half in np.array_split(positions, 2))
     return jax.tree.map(lambda *parts: np.concatenate(parts), *halves)

@@ -43,6 +43,7 @@ class Sources(NamedTuple):
     Attributes:
         centres: The initial position, or many draws of the user's random one.
         draw_prior: From a count to at most that many flat positions, which need not be usable.
+        screen: Evaluates points that may become starts.
         has_likelihood: Whether scouts can climb the likelihood alone.
         known: Points in the modes of an earlier result. If there are any, few scouts are sent
             unless they find something new.
@@ -50,8 +51,9 @@ class Sources(NamedTuple):
 
     centres: np.ndarray
     draw_prior: Callable[[int], np.ndarray]
-    has_likelihood: bool = False
-    known: np.ndarray | None = None
+    screen: Evaluate
+    has_likelihood: bool
+    known: np.ndarray | None
 
 
 def send_scouts(
@@ -81,7 +83,8 @@ def send_scouts(
         if min(num_points, count, len(basins.tops)) <= 0:
             return basins.tops[:0]
         points = _wide_starts(generator, sources, num_points)
-        return points[np.argsort(-_strangeness(evaluate, basins, points))[:count]]
+        strangeness = _strangeness(sources.screen, basins, points)
+        return points[np.argsort(-strangeness)[: min(count, np.isfinite(strangeness).sum())]]
 
     is_cold = sources.known is None
     first_climb, second_climb = _FIRST_CLIMBS if is_cold else _RETURNING_CLIMBS

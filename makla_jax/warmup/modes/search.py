@@ -68,6 +68,7 @@ def search(density: BatchedDensity, stream: Stream, request: Request, prior: Pri
     sources = Sources(
         request.initial.draw(density, stream.child("own"), count)[0],
         prior.draw,
+        forgiving(density, splits=False),
         prior.likelihood is not None,
         _known_modes(request.warm_start),
     )
