@@ -57,6 +57,9 @@ nav:
       - Hierarchical models: hierarchical.md
       - Several modes: modes.md
       - Unbiased estimates: unbiased.md
+      - The mixing time of any kernel: any-kernel.md
+      - Auditing other draws: audit.md
+      - The evidence: evidence.md
       - Results: results.md
       - Saving and resuming: saving.md
       - Devices and clusters: devices.md

@@ -47,8 +47,8 @@ class LogEvidence:
 
     Attributes:
         value: The estimate, in natural logarithms.
-        standard_error: Its Monte Carlo error. It leaves out any mass that the run did not find,
-            which the run's bound puts at `epsilon` or less.
+        standard_error: Its Monte Carlo error. It leaves out the effect of the run's own distance
+            from the posterior, which with a good overlap is about `epsilon` at most.
         problems: Reasons not to trust the two, each a `Problem`.
         num_gradients: The evaluations of the model that it took.
     """
@@ -116,6 +116,8 @@ def log_evidence(rng_key: KeyLike, result: Result, *, devices: Devices = None) -
             )
         law = _fit_mixture(density, result.tuning.charts, positions[fitting])
         of_chains = logdensities[bridging.ravel()] - law.logdensity(positions[bridging.ravel()])
+        # Where a map overflows at a chain's draw, the law never goes.
+        of_chains[np.isnan(of_chains)] = np.inf
         found = _bridge_until_enough(
             density, generator, law, of_chains.reshape(bridging.shape), budget
         )

@@ -70,11 +70,12 @@ def judge_outside(
 
 
 def _describe_unmet(mixing: Mixing) -> str:
-    steps = np.array([0, mixing.max_steps // 2, mixing.max_steps - 1])
+    length = mixing.group_distances.shape[1]
+    steps = np.array([0, length // 2, length - 1])
     num_apart = (mixing.meeting_times > steps[:, None]).sum(axis=1)
     first, halfway, last = mixing.group_distances.sum(axis=0)[steps] / num_apart
     count = (
-        f"{mixing.num_unmet} of {mixing.num_pairs} pairs were unmet after {mixing.max_steps:,} "
+        f"{mixing.num_unmet} of {mixing.num_pairs} pairs were unmet after {length:,} "
         f"steps, and {last:.2g} apart on average, against {first:.2g} at first."
     )
     if last < _CLOSING_RATIO * halfway or num_apart[2] < _CLOSING_RATIO * num_apart[1]:
@@ -115,10 +116,10 @@ def _find_imbalance(density: BatchedDensity, stream: Stream, draws: np.ndarray) 
         return "it goes where the log density is not finite"
     ends = generator.integers(num_chains, size=(2, len(points)))
     moves = (pool[ends[0]] - pool[ends[1]]) / np.sqrt(2 * dimension)
-    centre, width = np.median(pool, axis=0), pool.std(axis=0)
+    low, centre, high = np.quantile(pool, [0.25, 0.5, 0.75], axis=0)
 
     def features(positions: np.ndarray) -> np.ndarray:
-        bounded = np.tanh((positions - centre) / (2 * width))
+        bounded = np.tanh((positions - centre) / (high - low))
         return np.concatenate([bounded, bounded**2], axis=1)
 
     flows: Any = 0.0

@@ -9,7 +9,7 @@ import nbformat
 import pytest
 
 ROOT = pathlib.Path(__file__).parents[2]
-NOTEBOOKS = ["1_first_tour", "2_the_proof", "3_scalings", "4_on_a_gpu"]
+NOTEBOOKS = ["1_first_tour", "2_the_proof", "3_scalings", "4_on_a_gpu", "5_other_samplers"]
 
 
 def test_every_notebook_is_listed():
