@@ -4,10 +4,12 @@ Run `python -m benchmarks.evidence --help`. It prints the table of docs/evidence
 """
 
 import argparse
+import dataclasses
 import functools
+import operator
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -135,43 +137,54 @@ CASES: dict[str, Callable[[], Case]] = {
     "walk": functools.partial(walk, None),
     "observed_walk": functools.partial(walk, 3.0),
 }
-COLUMNS = ["Model", "Runs", "Reliable", "Within 2 errors", "Largest error", "Mean miss"]
+COLUMNS = ["Model", "Estimates", "Reliable", "Within 2 errors", "Largest error"]
 COLUMNS += ["Gradients over the run's", "Seconds over the run's"]
 
 
-def study(name: str, seeds: range) -> list[Any]:
-    """A row of the table. Each seed has a run of its own."""
-    case, rows = CASES[name](), []
-    for seed in seeds:
-        began = time.perf_counter()
-        result = mj.sample(seed, case.target, progress=False)
-        sampled = time.perf_counter()
-        found = mj.log_evidence(seed, result)
-        seconds = (time.perf_counter() - sampled) / (sampled - began)
-        gradients = found.num_gradients / sum(result.num_gradients.values())
-        print(f"{name}, seed {seed}: {found}, exact {case.exact:.4f}", flush=True)
-        if found.is_reliable:
-            rows.append((found.value - case.exact, found.standard_error, gradients, seconds))
-    if not rows:
-        return [name, len(seeds), 0, *[None] * 5]
-    misses, errors, gradients, seconds = np.transpose(rows)
-    covered = int(np.sum(np.abs(misses) <= 2 * errors))
-    figures = errors.max(), misses.mean(), gradients.max(), np.median(seconds)
-    return [name, len(seeds), len(rows), covered, *figures]
+def split(result: mj.Result, count: int, like: mj.Result) -> Iterator[mj.Result]:
+    """Groups of chains, which given the warm-up are as independent as separate runs."""
+    for chains in np.split(np.arange(result.num_chains), count):
+        fields = {name: getattr(result, name) for name in ("draws", "positions", "sample_stats")}
+        fields = jax.tree.map(operator.itemgetter(chains), fields)
+        yield dataclasses.replace(result, num_gradients=like.num_gradients, **fields)
+
+
+def study(name: str, seeds: range, num_groups: int) -> list[Any]:
+    """A row of the table. The costs are those of a default run, which also sets a group's size."""
+    case, began = CASES[name](), time.perf_counter()
+    default = mj.sample(seeds[0], case.target, progress=False)
+    sampled = time.perf_counter()
+    estimates = [mj.log_evidence(seeds[0], default)]
+    seconds = (time.perf_counter() - sampled) / (sampled - began)
+    gradients = estimates[0].num_gradients / sum(default.num_gradients.values())
+    print(f"{name}, a default run: {estimates[0]}, exact {case.exact:.4f}", flush=True)
+    for seed in seeds[1:]:
+        shape = {"num_chains": num_groups * default.num_chains, "num_draws": default.num_draws}
+        result = mj.sample(seed, case.target, thin=default.thin, progress=False, **shape)
+        for group in split(result, num_groups, default):
+            estimates.append(mj.log_evidence(seeds[0] + len(estimates), group))
+            print(f"{name}, seed {seed}: {estimates[-1]}", flush=True)
+    reliable = [each for each in estimates if each.is_reliable]
+    covered = sum(
+        bool(abs(each.value - case.exact) <= 2 * each.standard_error) for each in reliable
+    )
+    largest = max((each.standard_error for each in reliable), default=None)
+    return [name, len(estimates), len(reliable), covered, largest, gradients, seconds]
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="MODEL", help=", ".join(CASES))
-    parser.add_argument("--runs", type=int, default=100, help="of each model")
+    parser.add_argument("--runs", type=int, default=3, help="of each model, after a default one")
+    parser.add_argument("--groups", type=int, default=33, help="of chains, in each of those runs")
     parser.add_argument("--first-seed", type=int, default=1000)
     options = parser.parse_args(arguments)
     if unknown := set(options.cases) - set(CASES):
         parser.error(f"There is no model {unknown.pop()!r}. Choose from: {', '.join(CASES)}.")
-    seeds = range(options.first_seed, options.first_seed + options.runs)
+    seeds = range(options.first_seed, options.first_seed + options.runs + 1)
     with jax.enable_x64(True), warnings.catch_warnings():
         warnings.simplefilter("ignore", mj.ConvergenceWarning)
-        rows = [study(name, seeds) for name in options.cases or CASES]
+        rows = [study(name, seeds, options.groups) for name in options.cases or CASES]
     print("\n" + tables.table(COLUMNS, rows))
 
 

@@ -47,8 +47,8 @@ class LogEvidence:
 
     Attributes:
         value: The estimate, in natural logarithms.
-        standard_error: Its Monte Carlo error. It leaves out the effect of the run's own distance
-            from the posterior, which with a good overlap is about `epsilon` at most.
+        standard_error: Its Monte Carlo error, with an allowance for the typical effect of the run's
+            own distance from the posterior. The worst effect is about `epsilon`.
         problems: Reasons not to trust the two, each a `Problem`.
         num_gradients: The evaluations of the model that it took.
     """
@@ -119,7 +119,7 @@ def log_evidence(rng_key: KeyLike, result: Result, *, devices: Devices = None) -
         # Where a map overflows at a chain's draw, the law never goes.
         of_chains[np.isnan(of_chains)] = np.inf
         found = _bridge_until_enough(
-            density, generator, law, of_chains.reshape(bridging.shape), budget
+            density, generator, law, of_chains.reshape(bridging.shape), budget, result.epsilon
         )
 
     problems = _find_problems(result, found)
@@ -196,12 +196,13 @@ def _bridge_until_enough(
     law: _Mixture,
     of_chains: np.ndarray,
     budget: int,
+    epsilon: float,
 ) -> Bridge:
     batches: list[np.ndarray] = []
     while True:
         batches.append(law.log_ratios(density, generator, min(_BATCH, budget)))
         budget -= len(batches[-1])
-        found = bridge(of_chains, np.concatenate(batches))
+        found = bridge(of_chains, np.concatenate(batches), epsilon)
         if found.standard_error <= _ENOUGH_ERROR or not budget:
             return found
 

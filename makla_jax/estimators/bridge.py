@@ -27,12 +27,13 @@ class Bridge(NamedTuple):
     overlap: float
 
 
-def bridge(of_chains: np.ndarray, of_proposals: np.ndarray) -> Bridge:
+def bridge(of_chains: np.ndarray, of_proposals: np.ndarray, distance: float = 0.0) -> Bridge:
     """The estimate from log(density / law) at two sets of points, on which the law does not depend.
 
     Args:
         of_chains: At (chain, draw) draws from the density.
         of_proposals: At independent draws from the law. It is -inf outside the density's support.
+        distance: How far the chains' law may be from the density's, in total variation.
     """
     finite = np.concatenate([each[np.isfinite(each)] for each in (of_chains, of_proposals)])
     if not (np.isfinite(of_chains).any() and np.isfinite(of_proposals).any()):
@@ -54,7 +55,9 @@ def bridge(of_chains: np.ndarray, of_proposals: np.ndarray) -> Bridge:
 
     value = scipy.optimize.brentq(imbalance, finite.min() - _REACH, finite.max() + _REACH)
     chains, proposals = (np.exp(each - each.max()) for each in log_terms(value))
-    variance = chains.var() / chains.mean() ** 2 / _independent_draws(chains, is_capped=False)
+    # Draws that are only within a distance d of the density are worth no more than 1/d² exact ones.
+    uncertainty = 1 / _independent_draws(chains, is_capped=False) + distance**2
+    variance = chains.var() / chains.mean() ** 2 * uncertainty
     variance += proposals.var() / proposals.mean() ** 2 / len(proposals)
     return Bridge(float(value), float(variance**0.5), float(np.exp(log_terms(value)[1]).sum()))
 
