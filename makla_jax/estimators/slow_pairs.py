@@ -17,7 +17,7 @@ _FEWEST_LAG_STEPS = 32
 # With jumps most pairs meet at once, but one at the border of two modes may take this long.
 _FEWEST_LAG_STEPS_WITH_JUMPS = 64
 # The later terms may add this share to the first. With the fewest pairs that can resolve ε, a 5%
-# chance of error then becomes 5.3%.
+# chance of error then becomes 5.2%.
 _LATER_SHARE = 0.02
 # The tail is fitted to this share of the pairs, but to no fewer than so many.
 _TAIL_SHARE, _FEWEST_IN_TAIL = 0.1, 16
