@@ -29,6 +29,7 @@ _RETURNING_WAVE, _RETURNING_CLIMBS = 8, (20, 20)
 _LATER_WAVES, _LATER_CLIMB = (64, 128, 256, 512), 150
 # A top at a new height is climbed from once more. Heights this close count as the same.
 _SECOND_CLIMB, _SAME_HEIGHT = 60, 0.01
+_FEWEST_WITNESSES = 3
 # In many dimensions a wave is cut to this many coordinates in all, which the host can afford.
 _MOST_COORDINATES, _FEWEST_SCOUTS = 2**18, 16
 # So few basins that were each reached once show nothing: far scouts find one in many models.
@@ -73,7 +74,8 @@ def send_scouts(
             ends = climb(wave, max_evaluations)
             parts.append(ends._replace(has_arrived=ends.has_arrived & ~wave.ignores_prior))
             basins = add_ends(evaluate, basins, parts[-1], dtype)
-        if len(basins.tops) > 1:
+        # One top needs no confirming if several scouts agree on it, or if more are still to come.
+        if len(basins.tops) > 1 or (everyone and np.any(basins.counts < _FEWEST_WITNESSES)):
             basins = _without_stalls(evaluate, climb, basins, confirmed, dtype)
             confirmed = basins.logdensities
         return _join(parts)
