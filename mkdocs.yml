@@ -55,6 +55,7 @@ nav:
       - Reading the bound: bound.md
       - When there is no bound: no-meeting.md
       - Hierarchical models: hierarchical.md
+      - Time series and spatial models: structured.md
       - Several modes: modes.md
       - Unbiased estimates: unbiased.md
       - The mixing time of any kernel: any-kernel.md

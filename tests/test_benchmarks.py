@@ -12,7 +12,7 @@ import scipy.signal
 from numpyro.infer import MCMC, NUTS
 from numpyro.infer.util import initialize_model
 
-from benchmarks import data, field, gym, harness, posteriors, report
+from benchmarks import data, field, gym, harness, large, posteriors, report
 from benchmarks.__main__ import main
 from benchmarks.measures import makla, nuts, problems, timing
 from benchmarks.problem import compare_moments
@@ -115,6 +115,7 @@ def test_fewer_seeds_keep_the_other_records_and_suites_share_a_case(tmp_path, mo
     assert names == ["irt_2pl/makla/1", "irt_2pl/makla/2", "irt_2pl/makla/1"]
     assert list(harness.read_records(tmp_path, "field")) == names[:2]
     assert SUITES["field"].PROBLEMS == field.NAMES
+    assert SUITES["large"].PROBLEMS == large.NAMES
 
 
 @pytest.mark.parametrize(

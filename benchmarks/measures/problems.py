@@ -14,7 +14,7 @@ import makla_jax as mj
 
 # `from_numpyro` would import this on first use, within the timer.
 import makla_jax.interop.numpyro.trace
-from benchmarks import field, german_credit, gym, logistic, posteriors
+from benchmarks import field, german_credit, gym, large, logistic, posteriors
 from benchmarks.problem import Problem, compare_moments, from_model, from_moments
 
 # A larger site's effective size is taken over this many evenly spaced coordinates.
@@ -36,7 +36,8 @@ def load(name: str) -> Problem:
         return from_model(logistic.model, kwargs, functools.partial(compare_moments, moments))
     if name.startswith("logistic_product_"):
         return _logistic_product(int(name.rpartition("_")[2]))
-    loaded = field.load(name) if name in field.NAMES else posteriors.load(name)
+    source = next((each for each in (field, large) if name in each.NAMES), posteriors)
+    loaded = source.load(name)
     return from_model(loaded.model, loaded.kwargs, loaded.compare)
 
 

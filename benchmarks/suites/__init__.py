@@ -11,6 +11,7 @@ from benchmarks.suites import (
     field,
     gym,
     high_dimension,
+    large,
     posteriors,
     scaling,
     steps,
@@ -20,6 +21,7 @@ from benchmarks.suites import (
 SUITES = {
     "default": default,
     "field": field,
+    "large": large,
     "ensembles": ensembles,
     "posteriors": posteriors,
     "high_dimension": high_dimension,

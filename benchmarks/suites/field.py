@@ -33,10 +33,10 @@ def cases(quick: bool, seeds: int) -> list[Case]:
     ]
 
 
-def tables(values: Values) -> list[str]:
+def tables(values: Values, problems: tuple[str, ...] = PROBLEMS) -> list[str]:
     rows = []
     for sampler in SAMPLERS:
-        by_problem = [runs.of(values, problem, sampler) for problem in PROBLEMS]
+        by_problem = [runs.of(values, problem, sampler) for problem in problems]
         finished = [seeds for seeds in by_problem if seeds]
         means = [
             geometric_mean(median(runs.column(seeds, field)) for seeds in by_problem)
@@ -58,7 +58,7 @@ def tables(values: Values) -> list[str]:
     ]
 
 
-def chart(values: Values) -> Chart:
+def chart(values: Values, suite: str = "field") -> Chart:
     ratios = {}
     for problem in groups(values):
         found = [runs.ratios(values, problem, "makla", p, runs.per_second) for p in SAMPLERS[1:]]
@@ -67,7 +67,7 @@ def chart(values: Values) -> Chart:
             continue
         ratios[problem] = min((median(list(each.values())) for each in found if each), default=None)
     return Chart(
-        "field: effective draws a second, MAKLA over the better NUTS, where ours match", ratios
+        f"{suite}: effective draws a second, MAKLA over the better NUTS, where ours match", ratios
     )
 
 

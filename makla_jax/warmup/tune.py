@@ -40,7 +40,7 @@ from makla_jax.warmup.step_size import friction_for, longest_step
 from makla_jax.warmup.tuning import Tuning
 
 # The window that shows whether the target is nearly normal.
-_FIRST_LOOK = Window(24, weight=1.0)
+_FIRST_LOOK = Window(16, weight=1.0)
 # With a longer step and a smaller misfit, a target is too nearly normal to have a neck.
 _EASY_STEP_SIZE, _EASY_MISFIT = 0.55, 1.0
 # In many dimensions slight misfits add up and shorten the step, but a map would cost more than it
@@ -48,13 +48,12 @@ _EASY_STEP_SIZE, _EASY_MISFIT = 0.55, 1.0
 _EASY_COORDINATE = 0.5
 # A map is needed if the plain kernel cannot reach this much mass, a good part of `epsilon`.
 _MOST_MASS_OUT_OF_REACH = 0.003
-# If a plain pilot's pairs all meet this soon, a map could not repay its compilation.
-# A map costs more with each coordinate, so each adds a step, up to the second figure.
-_QUICK_MEETING, _SLOW_MEETING = 100, 400
 # A first fit must leave no more than this share of the divergence that a linear map leaves.
 _PROMISING_SHARE = 0.75
 # A map that leaves less than this share needs no trial against the plain kernel.
 _DECISIVE_SHARE = 0.5
+# Further rounds seldom cut a sparse map's divergence by more than this factor.
+_MENDABLE = 1.5
 # A step through a map costs about this many plain ones.
 _MAPPED_STEP_COST = 1.5
 # An earlier result's map is kept while its divergence is below this multiple of what it was.
@@ -149,9 +148,8 @@ def tune(
         tails = reach_into_tails(density, generator, fit.map, fit.scales, points)
         is_promising = fit.divergence < _PROMISING_SHARE * linear_divergence(points)
     is_needed = request.reparameterize or _has_neck(tuner, plain, tails)
-    if not is_needed:
-        limit = min(_QUICK_MEETING + density.layout.dimension, _SLOW_MEETING)
-        trial = tuner.pilot("pilot", tuning, plain.state, limit if is_promising else np.inf)
+    if not (is_needed or is_promising):
+        trial = tuner.pilot("pilot", tuning, plain.state)
         if not trial.pilot.num_unmet:
             return trial
     return _with_map(tuner, tuning, _from_fit(tuner, ensemble, fit, points, tails), is_needed)
@@ -197,6 +195,8 @@ def _from_laplace(tuner: _Tuner, ensemble: Ensemble, points: Points) -> rounds.R
         if not latent.fit.divergence < most:
             return None
         first = rounds.explore(chains, stream.child("sparse round"), kernel, latent.fit, ensemble)
+        if not first.divergence < _MENDABLE * most:
+            return None
         learned = rounds.improve(chains, stream.child("sparse rounds"), kernel, first)
     return learned if learned.divergence < most else None
 

@@ -15,13 +15,13 @@ from makla_jax.warmup.maps.points import Points, spread
 
 # Proposals are Student's with these degrees of freedom, and this many times the variance found.
 _FREEDOM, _INFLATION = 5, 1.3
-_MOST_CLIMBS, _MOST_ROUNDS, _MOST_GRADIENTS = 20, 12, 60_000
+_MOST_CLIMBS, _MOST_ROUNDS, _MOST_GRADIENTS = 20, 12, 100_000
 # Newton's method may take this many iterations from the chains, and then from a neighbour's mode.
 _COLD_ITERATIONS, _WARM_ITERATIONS = 14, 8
 # So many lanes first show whether Newton's method converges at all.
 _TRIAL_LANES = 8
-# A round has half the lanes where each costs more than this many numbers.
-_LANES, _COSTLY_LANE = 64, 4000
+# A round has half the lanes where each costs more than this many numbers, or gradients.
+_LANES, _COSTLY_LANE, _MANY_COLORS = 64, 4000, 32
 # The approximation is given up when a mode is found in less than this share of a round's lanes.
 _LEAST_FOUND = 0.35
 # A value this far below the best log marginal, plus 1 for each scale, is 5 sds out or more.
@@ -30,6 +30,8 @@ _DEPTH = 12.0
 _MOST_RIMS, _RIM_DEPTH = 3, 2.0
 # A climb tries these multiples of the way to a parabola's top, which is at most so many sds away.
 _STRIDES, _REACH = 2.0 ** np.arange(-5, 2), 30.0
+# A climb ends when so many of its clouds have been too wide.
+_MOST_FAILURES = 3
 # One parabola may change a width by this factor.
 _MOST_CHANGE = 4.0
 
@@ -90,13 +92,19 @@ def _climb(
 ) -> tuple[_Student, Laplace]:
     """Newton's method on the scales, by parabolas through small clouds around the best value."""
     scales, count = newton.scales, len(newton.scales)
-    left, right = np.triu_indices(count)
+    (left, right), num_failures = np.triu_indices(count), 0
     for _ in range(_MOST_CLIMBS):
         known = _rows(known, np.argmax(known.log_marginals, keepdims=True))
         law = _Student(known.modes[0, scales], root)
         cloud = generator.normal(size=(count + len(left) + 2, count))
         cloud = law.center + np.vstack([cloud, -cloud]) @ root.T
         known = _joined(known, _successes(_solve_near(newton, law, known, cloud)))
+        if len(known.modes) <= _LEAST_FOUND * 2 * len(cloud):
+            # The cloud reached too far for Newton's method, and a parabola would say nothing.
+            root, num_failures = root / _MOST_CHANGE, num_failures + 1
+            if num_failures == _MOST_FAILURES:
+                break
+            continue
         standard = law.whiten(known.modes[:, scales])
         products = standard[:, left] * standard[:, right]
         regressors = np.column_stack([np.ones(len(standard)), standard, products])
@@ -178,7 +186,8 @@ def _with_rim(newton: Newton, generator: np.random.Generator, design: Design) ->
 
 
 def _count_lanes(newton: Newton) -> int:
-    if len(newton.elimination.pattern.rows) + newton.density.layout.dimension > _COSTLY_LANE:
+    size = len(newton.elimination.pattern.rows) + newton.density.layout.dimension
+    if size > _COSTLY_LANE or newton.num_colors > _MANY_COLORS:
         return _LANES // 2
     # On an accelerator the visits to the host cost more than the lanes.
     return 4 * _LANES if newton.density.executor.is_accelerator else _LANES

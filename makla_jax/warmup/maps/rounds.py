@@ -64,10 +64,11 @@ def improve(chains: ChainRunner, stream: Stream, kernel: KineticLangevin, first:
     best = last = first
     for index in range(_MOST_ROUNDS):
         is_smooth = best.divergence < _SLIGHT_DIVERGENCE and best.unfit_mass < _SLIGHT_MASS
-        if is_smooth and best.ensemble.step_size > 0.8 * CAUTIOUS_STEP:
+        is_sparse = best.fit.map.triangle is not None
+        if is_smooth and (is_sparse or best.ensemble.step_size > 0.8 * CAUTIOUS_STEP):
             break
         source, tails = stream.child(index), last.tails and last.tails.points
-        if best.fit.map.triangle is not None:
+        if is_sparse:
             fit = finish(best.fit.map, last.points, tails)
         else:
             generator = source.child("fit").generator()
@@ -80,7 +81,7 @@ def improve(chains: ChainRunner, stream: Stream, kernel: KineticLangevin, first:
         is_close = last.divergence < _MOST_GROWTH * (best.divergence + _SLIGHT_DIVERGENCE)
         best = last if is_close and in_bulk + in_tails > -_LEAST_GAIN else best
         # The first tails come from a rough map, so one round on them may show no gain yet.
-        may_stop = index or (best is last and best.unfit_mass < _SLIGHT_MASS)
+        may_stop = index or is_sparse or (best is last and best.unfit_mass < _SLIGHT_MASS)
         if max(in_bulk, in_tails) < _LEAST_GAIN and may_stop:
             break
     return best
@@ -124,7 +125,10 @@ def explore(
         preconditioner, _ = update_preconditioner(preconditioner, *tamed(inner), 0.5)
     ensemble = ensemble._replace(preconditioner=preconditioner)
     source, unfit = stream.child("tails"), 0.0
-    tails = reach_into_tails(chains.density, source.generator(), fit.map, fit.scales, points)
+    # A sparse map that fits the bulk has been fitted to the tails too, by its design.
+    is_done = fit.map.triangle is not None and held_out < _SLIGHT_DIVERGENCE
+    scales = [] if is_done else fit.scales
+    tails = reach_into_tails(chains.density, source.generator(), fit.map, scales, points)
     if tails is not None:
         positions, gradients = tails.points.pulled_back(fit.map)
         excess = preconditioner.whiten(positions) + preconditioner.whiten_gradient(gradients)

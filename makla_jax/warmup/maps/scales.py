@@ -72,6 +72,10 @@ def latent_scales(
     if np.sum(changes.total > max(LEAST_CHANGE, _MAJOR_SHARE * strongest)) >= _TOO_MANY:
         return None
     least = np.where(is_scalar, LEAST_CHANGE, max(LEAST_CHANGE, _MINOR_SHARE * strongest))
+    # Where small sites hold scales, the elements of large ones are states, which Newton can find.
+    is_small = _site_sizes(density.layout) <= MAX_PARENTS
+    if (changes.total > least)[is_small].any():
+        least = np.where(is_small, least, np.inf)
     sure = _best(changes.total * (changes.total > least), MAX_PARENTS)
     suspects = _best(changes.size * (is_scalar | (changes.size > least)), MAX_PARENTS)
     ranked = list(dict.fromkeys(sure + suspects))[:MAX_PARENTS]
@@ -106,8 +110,12 @@ def latent_scales(
 
 def scalar_sites(layout: Layout) -> np.ndarray:
     """Which flat coordinates are sites of their own."""
+    return _site_sizes(layout) == 1
+
+
+def _site_sizes(layout: Layout) -> np.ndarray:
     sizes = np.array([math.prod(shape) for shape in layout.shapes])
-    return np.repeat(sizes == 1, sizes)
+    return np.repeat(sizes, sizes)
 
 
 def _best(scores: np.ndarray, most: int) -> list[int]:

@@ -24,6 +24,8 @@ _MOST_DENSE_ROWS = 512
 _FEW_DENSE_ROWS, _MOST_SUMS = 32, 4
 # The median of this many columns has none of the sparse entries of any one of them.
 _NUM_WITNESSES = 7
+# The log weights of one sum lie within this of their median.
+_WEIGHT_RANGE = 1.0
 # A change counts if it is this many times the rounding error of what it was computed from.
 _ROUNDINGS = 64
 # Bounds the memory of one batch of probes.
@@ -100,12 +102,12 @@ class _Probe:
         widths: np.ndarray,
         latents: np.ndarray,
     ) -> None:
-        self._density, self._latents, self._widths = density, latents, widths[latents]
+        self._density, self._latents, self.widths = density, latents, widths[latents]
         self._position = position.astype(density.layout.dtype)
         # Lengths at random keep the effects of two neighbours from cancelling.
         lengths = generator.uniform(0.5, 1, len(latents)) * generator.choice([-1, 1], len(latents))
-        self._moved = (position[latents] + lengths * self._widths).astype(density.layout.dtype)
-        self.lengths = (self._moved - self._position[latents]) / self._widths
+        self._moved = (position[latents] + lengths * self.widths).astype(density.layout.dtype)
+        self.lengths = (self._moved - self._position[latents]) / self.widths
         self.rounding = _ROUNDINGS * float(np.finfo(density.layout.dtype).eps)
         self.sizes, self.is_finite = np.ones(len(latents)), True
 
@@ -117,8 +119,8 @@ class _Probe:
             positions = np.tile(self._position, (some.shape[0] + 1, 1))
             positions[some.row, self._latents[some.col]] = self._moved[some.col]
             gradients = self._density.evaluate(positions)[1][:, self._latents]
-            parts.append((gradients[-1] - gradients[:-1]) * self._widths.astype(gradients.dtype))
-            self.sizes = 1 + np.abs(gradients[-1]) * self._widths
+            parts.append((gradients[-1] - gradients[:-1]) * self.widths.astype(gradients.dtype))
+            self.sizes = 1 + np.abs(gradients[-1]) * self.widths
             self.is_finite &= bool(np.isfinite(gradients).all())
         return np.concatenate(parts)
 
@@ -173,7 +175,7 @@ def _find_sum(
     columns = probe.changes(_alone(chosen, len(probe.lengths))) / probe.lengths[chosen, None]
     columns -= known[:, chosen].T @ known
     is_large = np.abs(columns) > probe.rounding * probe.sizes + 1e-2 * (known**2).sum(axis=0)
-    among = (is_large & (columns > 0) | is_large & (columns < 0))[:, chosen]
+    among = is_large[:, chosen]
     # The column with the median number of partners is neither a hub nor outside every sum.
     first = np.argsort(among.sum(axis=1))[len(chosen) // 2]
     witnesses = np.flatnonzero(among[first])[:_NUM_WITNESSES]
@@ -184,5 +186,10 @@ def _find_sum(
     column = np.median(alike, axis=0)
     is_agreed = np.median(np.abs(alike - column), axis=0) < 1e-2 * np.abs(column)
     column = np.where(is_agreed & is_large[first], column, 0)
+    if not column.any():
+        return None
+    # A mean to which all are tied alike shows in every column too, but with another weight.
+    weights = np.abs(column) / probe.widths
+    column[np.abs(np.log(weights / np.median(weights[column != 0]) + 1e-300)) > _WEIGHT_RANGE] = 0
     square = column[chosen[first]]
     return column / np.sqrt(square) if square > 0 and (column != 0).sum() > len(chosen) else None
