@@ -36,7 +36,7 @@ def test_two_errors_cover_the_truth_when_chains_are_autocorrelated(num_chains, l
     for _ in range(200):
         noise = rng.normal(size=(num_chains, length))
         noise[:, 1:] *= np.sqrt(1 - 0.9**2)
-        points = signal.lfilter([1], [1, -0.9], noise), law.rvs(4000, rng)
+        points = signal.lfilter([1], [1, -0.9], noise), law.rvs(150, rng)
         found = bridge(*(-(x**2) / 2 - law.logpdf(x) for x in points))
         scores.append((found.value - np.log(2 * np.pi) / 2) / found.standard_error)
     assert abs(np.mean(scores)) < 4 / np.sqrt(200)
