@@ -137,6 +137,8 @@ CASES: dict[str, Callable[[], Case]] = {
     "walk": functools.partial(walk, None),
     "observed_walk": functools.partial(walk, 3.0),
 }
+# A large model gets fewer groups, so that a run's draws fit in memory.
+_MOST_NUMBERS = 2**26
 COLUMNS = ["Model", "Estimates", "Reliable", "Within 2 errors", "Largest error"]
 COLUMNS += ["Gradients over the run's", "Seconds over the run's"]
 
@@ -158,6 +160,8 @@ def study(name: str, seeds: range, num_groups: int) -> list[Any]:
     seconds = (time.perf_counter() - sampled) / (sampled - began)
     gradients = estimates[0].num_gradients / sum(default.num_gradients.values())
     print(f"{name}, a default run: {estimates[0]}, exact {case.exact:.4f}", flush=True)
+    size = sum(leaf.size for leaf in jax.tree.leaves(default.positions))
+    num_groups = min(num_groups, max(_MOST_NUMBERS // size, 1))
     for seed in seeds[1:]:
         shape = {"num_chains": num_groups * default.num_chains, "num_draws": default.num_draws}
         result = mj.sample(seed, case.target, thin=default.thin, progress=False, **shape)
