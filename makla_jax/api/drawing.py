@@ -20,6 +20,7 @@ from makla_jax.kernels.base import Kernel
 from makla_jax.warmup.ensemble import picks
 from makla_jax.warmup.warm_up import WarmUp
 
+# A burn-in seldom takes more draws than this, or than are kept.
 _MOST_SPARE_SLOTS = 256
 
 
@@ -88,8 +89,8 @@ def _with_lagged_chains(
     num_pairs, thin = schedule.num_pairs, schedule.thin
     count, unsettled = max(num_pairs, schedule.num_chains), schedule.settling // thin
     stages = Stages(chains, kernel, starts(stream.child("first"), count), thin, _room_for(schedule))
-    stages.advance(stream.child("settling"), unsettled, "burn-in")
-    stages.advance(stream.child("lag"), schedule.lag // thin - unsettled, "sampling")
+    stages.advance(stream.child("settling"), unsettled, "mixing: lag")
+    stages.advance(stream.child("lag"), schedule.lag // thin - unsettled, "mixing: lag and draws")
     first, ahead = take_rows(stages.state, slice(num_pairs)), stages.totals()
     run = PairRunner(chains.density, coupling, chains.monitor).run(
         stream.child("pairs"),

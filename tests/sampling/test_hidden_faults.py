@@ -96,7 +96,7 @@ def test_starts_drawn_with_numpy_differ_between_chains(uses_key):
 @pytest.mark.parametrize(
     ("density", "problem"),
     [
-        (lambda x: -(x[0] ** 2) / 2, "had not met"),
+        (lambda x: -(x[0] ** 2) / 2, "the target is improper"),
         (lambda x: normal(x) + jnp.where(x[0] > 0, 0.3, 0.0), "the mean gradient"),
     ],
 )

@@ -30,7 +30,7 @@ def out_of_time_in(phase, monkeypatch, **options):
 
 
 def test_a_call_that_runs_out_of_time_before_its_pairs_has_draws_and_resumes(monkeypatch, tmp_path):
-    part = out_of_time_in("sampling", monkeypatch, checkpoint=tmp_path / "run")
+    part = out_of_time_in("mixing: lag and draws", monkeypatch, checkpoint=tmp_path / "run")
     assert (part.is_partial, part.mixing_time) == (True, None)
     assert 20 < part.num_draws < 600
     assert_mean(part.draws**2, 1)
