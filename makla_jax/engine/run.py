@@ -98,9 +98,10 @@ def run_chains(
     fields = ("position",) if num_draws and thin != num_steps else ()
     density = BatchedDensity(kernel.logdensity_fn, layout, num_chains, devices)
     with density, Call(progress) as call:
-        state = make_states(density, kernel, stream, flat, velocities, "initial_positions")
         described = describe_kernel(kernel)
         if isinstance(kernel, Outside):
+            # An unusable start is named here, since the fit would fail on it less clearly.
+            make_states(density, kernel, stream, flat, velocities, "initial_positions")
             fitted = fit_outside(density, stream.child("move"), kernel, flat[:NUM_PILOT_STARTS])
             kernel, described = fitted.kernel, fitted.describe()
         settings = {
@@ -110,6 +111,7 @@ def run_chains(
             "thin": thin,
         }
         call.checkpoint.open(checkpoint, checkpoint_every, density, stream, settings)
+        state = make_states(density, kernel, stream, flat, velocities, "initial_positions")
         run = ChainRunner(density, call, fields).run(
             stream, kernel, state, num_steps, phase="sampling", thin=thin, keep=fields
         )

@@ -96,12 +96,12 @@ def estimate_mixing(
             "coupling": [(each.name, each.replace(kernel=None)) for each in couplings],
         }
         call.checkpoint.open(checkpoint, checkpoint_every, density, stream, settings)
-        law = start.law(density, kernel)
+        law, spent_before = start.law(density, kernel), density.num_gradients
         pairs = LaggedPairs(ChainRunner(density, call), law, law, max_steps)
         plan = pairs.plan(stream.child("pilot"), couplings, lag)
         mixing = pairs.measure(stream.child("measure"), plan.coupling, num_pairs, plan.lag)
         problems: tuple[Problem, ...] = ()
-        spent = plan.num_gradients
+        spent = density.num_gradients - spent_before
         if fitted is not None:
             mixing, problems, cost = judge_outside(density, stream, fitted, start, mixing)
             spent += cost
@@ -117,7 +117,7 @@ def estimate_mixing(
             f"there is no bound. The acceptance rate was {mixing.acceptance_rate:.2f}; pairs meet "
             "best above 0.9. Raise `max_steps`, lower the step size, or add a preconditioner."
         )
-    return dataclasses.replace(mixing, num_gradients=mixing.num_gradients + spent)
+    return dataclasses.replace(mixing, num_gradients=spent)
 
 
 def count_pairs(num_pairs: int | None, epsilon: float) -> int:

@@ -130,7 +130,7 @@ def test_the_defaults_resolve_one_percent_with_a_long_lag():
 
 def test_unmet_pairs_are_kept_and_void_the_bound():
     whole = mj.estimate_mixing(0, KERNEL, START, 512, 40, coupling="steered")
-    assert whole.num_gradients == 512 * 40 + 2 * whole.meeting_times.sum()
+    assert whole.num_gradients > 512 * 40 + 2 * whole.meeting_times.sum()
     limit = int(np.quantile(whole.meeting_times, 0.9))
     with pytest.warns(mj.ConvergenceWarning, match="unmet.*max_steps"):
         cut = mj.estimate_mixing(0, KERNEL, START, 512, 40, limit, "steered")

@@ -103,7 +103,7 @@ def test_refits_on_new_data_compile_nothing(compilations):  # noqa: F811
     assert compilations == []
 
 
-@pytest.mark.parametrize("num_chains", [256, 4])
+@pytest.mark.parametrize("num_chains", [256, 4, None])
 def test_the_count_of_gradients_is_an_outside_counters(num_chains):
     def note(rows):
         counted.append(len(rows))
@@ -115,5 +115,9 @@ def test_the_count_of_gradients_is_an_outside_counters(num_chains):
         return normal(x) + seen
 
     counted = []
-    result = mj.sample(0, density, np.zeros(3), num_chains, 40)
-    assert sum(result.num_gradients.values()) == sum(counted)
+    if num_chains:
+        spent = sum(mj.sample(0, density, np.zeros(3), num_chains, 40).num_gradients.values())
+    else:
+        kernel = mj.makla(density, 0.5, 1.0, integrator="rotation")
+        spent = mj.estimate_mixing(0, kernel, np.zeros(3), 300, 9, coupling="steered").num_gradients
+    assert spent == sum(counted)
