@@ -54,6 +54,8 @@ _PROMISING_SHARE = 0.75
 _DECISIVE_SHARE = 0.5
 # Further rounds seldom cut a sparse map's divergence by more than this factor.
 _MENDABLE = 1.5
+# In more dimensions, a fitted map takes long and will not succeed where a sparse one has failed.
+_LARGEST_FITTED = 1500
 # A step through a map costs about this many plain ones.
 _MAPPED_STEP_COST = 1.5
 # An earlier result's map is kept while its divergence is below this multiple of what it was.
@@ -109,11 +111,8 @@ def tune(
     ensemble: Ensemble,
     request: Request,
 ) -> Tuned:
-    """A sparse map if the target is latent Gaussian, and else a plain kernel if that will do.
-
-    If the plain kernel cannot reach a neck, or its pairs are slow, a map is fitted to its chains.
-    """
-    tuner, density = _Tuner(chains, stream, kernel, request), chains.density
+    """A sparse map if the target is latent Gaussian, and else a plain kernel or a fitted map."""
+    tuner = _Tuner(chains, stream, kernel, request)
     may_map = request.reparameterize is not False
     earlier = request.warm_start.tuning.transform if request.warm_start else None
     ensemble, seen = take_window(chains, stream.child("first look"), kernel, ensemble, _FIRST_LOOK)
@@ -121,9 +120,20 @@ def tune(
         learned = _from_earlier(tuner, ensemble, earlier)
         return _with_map(tuner, ensemble.freeze(request.integrator), learned, is_needed=True)
     is_curved = may_map and (request.reparameterize or not _looks_normal(ensemble, seen))
-    if is_curved and (sparse := _from_laplace(tuner, ensemble, _points(seen))):
-        return _with_map(tuner, ensemble.freeze(request.integrator), sparse, is_needed=True)
+    sparse = _from_laplace(tuner, ensemble, _points(seen)) if is_curved else None
+    if sparse is None:
+        return _without_laplace(tuner, ensemble, seen)
+    first = _with_map(tuner, ensemble.freeze(request.integrator), sparse, is_needed=True)
+    if not first.pilot.num_unmet or chains.density.layout.dimension > _LARGEST_FITTED:
+        return first
+    second = _without_laplace(tuner._replace(stream=stream.child("again")), ensemble, seen)
+    return first if second.pilot.num_unmet else second
 
+
+def _without_laplace(tuner: _Tuner, ensemble: Ensemble, seen: Seen) -> Tuned:
+    """A plain kernel, or if that cannot reach a neck or is slow, a map fitted to its chains."""
+    chains, stream, kernel, request = tuner
+    density, may_map = chains.density, request.reparameterize is not False
     if seen.misfit > NEGLIGIBLE_MISFIT:
         source = stream.child("preconditioner")
         ensemble, seen = tune_preconditioner(chains, source, kernel, ensemble)
