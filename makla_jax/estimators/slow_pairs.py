@@ -23,6 +23,9 @@ _LATER_SHARE = 0.02
 _TAIL_SHARE, _FEWEST_IN_TAIL = 0.1, 16
 # At an exponent of 1 the sum would be infinite, whatever the lag.
 _LEAST_EXPONENT = 1.25
+# A geometric tail seldom ends this many times beyond where its last tenth begins. One that does has
+# rare slow pairs, to which a fit gives little weight, and gets the second multiple of its slowest.
+_OUTLIER, _LAG_AFTER_OUTLIER = 4, 6
 
 
 def shortest_lag(times: np.ndarray, has_jumps: bool) -> int:
@@ -47,4 +50,6 @@ def lag_for_power_tail(times: np.ndarray, epsilon: float) -> int:
     multiples = np.geomspace(0.1, 100, 100)
     shares = multiples**-exponent * scipy.special.zeta(exponent, 1 + 1 / multiples)
     needed = multiples[shares <= _LATER_SHARE].min(initial=np.inf) * mixing_time
+    if count > _FEWEST_IN_TAIL and times.max() > _OUTLIER * start:
+        needed = max(needed, _LAG_AFTER_OUTLIER * times.max())
     return math.ceil(min(needed, _LONGEST_LAG * times.max()))

@@ -32,6 +32,8 @@ _MORE_PAIRS = 5
 _CLOSING = 0.7
 # Further pairs are stopped at this multiple of the first ones' slowest meeting, which caps the lag.
 _LONGEST_WAIT = 10
+# A tail that is fitted to a first pilot often asks for a lag that is too short by this factor.
+_FIT_ERROR = 2
 
 
 def run_pilot(
@@ -74,8 +76,8 @@ def widen_pilot(
     if epsilon is None or pilot.num_unmet:
         return pilot
     count = min(pairs_needed(epsilon, 0.95), LANES) - len(times)
-    is_light = lag_for_power_tail(times, epsilon) <= shortest_lag(times, len(tuning.charts) > 1)
-    if is_light or count < len(times):
+    needed = _FIT_ERROR * lag_for_power_tail(times, epsilon)
+    if needed <= shortest_lag(times, len(tuning.charts) > 1) or count < len(times):
         return pilot
     density, kernel = chains.density, tuning.kernel(chains.density.traced)
     first, second = (picks(state)(stream.child(name), count) for name in ("first", "second"))
