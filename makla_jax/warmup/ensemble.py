@@ -36,6 +36,7 @@ class Ensemble(NamedTuple):
         num_replaced: How many times a stuck chain was replaced.
         has_settled: Whether the chains had stopped drifting.
         own_steps: Each chain's shorter step size, while it is cold or stuck. Otherwise infinite.
+        latent: The `maps.latent.Latent` from which the chains were drawn, if they were.
     """
 
     state: State
@@ -45,6 +46,7 @@ class Ensemble(NamedTuple):
     num_replaced: int = 0
     has_settled: bool = False
     own_steps: Any = math.inf
+    latent: Any = None
 
     def rows(self, index: np.ndarray) -> "Ensemble":
         own_steps = np.broadcast_to(self.own_steps, len(self.state.position))[index]

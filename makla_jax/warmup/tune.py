@@ -197,18 +197,20 @@ def _from_laplace(tuner: _Tuner, ensemble: Ensemble, points: Points) -> rounds.R
     """A sparse map, unless it does little better than a linear one."""
     chains, stream, kernel, _ = tuner
     with np.errstate(all="ignore"):
-        latent = fit_latent(chains.density, stream.child("laplace").generator(), points)
-        if latent is None:
-            return None
-        drawn = Points.of(latent.draws.position, latent.draws.logdensity_grad)
-        most = _DECISIVE_SHARE * max(linear_divergence(points), linear_divergence(drawn))
-        if not latent.fit.divergence < most:
-            return None
-        first = rounds.explore(chains, stream.child("sparse round"), kernel, latent.fit, ensemble)
-        if not first.divergence < _MENDABLE * most:
-            return None
-        learned = rounds.improve(chains, stream.child("sparse rounds"), kernel, first)
-    return learned if learned.divergence < most else None
+        most = _DECISIVE_SHARE * linear_divergence(points)
+        # Any map that brought the chains here was found from worse points, so it comes second.
+        for name in ("laplace", "arrival"):
+            source, latent = stream.child(name), ensemble.latent
+            if name == "laplace":
+                latent = fit_latent(chains.density, source.child("fit").generator(), points)
+            if latent is None or not latent.fit.divergence < most:
+                continue
+            first = rounds.explore(chains, source.child("first"), kernel, latent.fit, ensemble)
+            if first.divergence < _MENDABLE * most:
+                learned = rounds.improve(chains, source.child("rounds"), kernel, first)
+                if learned.divergence < most:
+                    return learned
+    return None
 
 
 def _from_fit(

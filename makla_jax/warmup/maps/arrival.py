@@ -82,4 +82,6 @@ def _from_approximation(
     pairs = zip(take(state, is_kept), draws, strict=True)
     joined = State(*(None if new is None else np.concatenate([old, new]) for old, new in pairs))
     preconditioner = whitening(Points.of(latent.draws.position, latent.draws.logdensity_grad))
-    return ensemble._replace(state=joined, preconditioner=preconditioner, has_settled=True)
+    return ensemble._replace(
+        state=joined, preconditioner=preconditioner, has_settled=True, latent=latent
+    )

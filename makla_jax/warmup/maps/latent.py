@@ -1,6 +1,6 @@
 """The sparse triangular map of a latent Gaussian model, fitted to Laplace's design."""
 
-from typing import NamedTuple
+import dataclasses
 
 import numpy as np
 
@@ -27,7 +27,8 @@ _NUM_DRAWS, _NUM_OUTLYING = 384, 128
 _OUTLYING_DEPTH = 4.0
 
 
-class Latent(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Latent:
     """A map, and draws from the approximation that it makes, which can serve as chains."""
 
     fit: Fit

@@ -21,8 +21,6 @@ _NUM_PROBES, _PROBE_LENGTH = 128, 0.25
 _MINOR_SHARE = 0.02
 # A model is not latent Gaussian if so many coordinates have this share of the strongest change.
 _TOO_MANY, _MAJOR_SHARE = 12, 0.1
-# Left to Newton, an element of a small site biases Laplace's marginal from a change of this size.
-_LEAST_SIZE = 0.1
 # Up to this many scales, one more costs the design little, so a scalar site is taken on any sign.
 _CHEAP_SCALES = 5
 # A gradient is taken to be linear if probes this long bend it by no more than rounding would.
@@ -105,7 +103,7 @@ def latent_scales(
     # With the sure scales held, whatever else changes the curvature shows on its own.
     sizes = np.median(np.nan_to_num(bends[-1]), axis=0) * spread(points.positions) / widths
     is_bent = ~is_straight[-2].all(axis=0)
-    is_clear = sizes > np.where(is_small, _LEAST_SIZE, 4 * least)
+    is_clear = sizes > np.where(is_small, LEAST_CHANGE, 4 * least)
     clear = _best(sizes * is_bent * is_clear, MAX_PARENTS - len(sure))
     room = max(_CHEAP_SCALES - len(sure + clear), 0)
     return Scales(sure + clear + _best(sizes * (is_bent & is_scalar & ~is_clear), room), False)
