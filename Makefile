@@ -29,6 +29,14 @@ PINS := $(wildcard constraints/$(VERSION).txt)
 
 UV := $(TOOLS)/bin/uv
 PYTEST := -m pytest -n $(WORKERS) --dist worksteal
+# The tests that lean on what JAX and NumPy may change: tracing, compiling, arrays and files.
+ENGINE_TESTS := $(addprefix tests/core/test_,$(addsuffix .py,bad_input derivatives first_format \
+	host_steps idioms jax_changes precision programs quick_keys second_format stale_data)) \
+	tests/sampling/test_sample.py
+
+# Tests compile many of the same programs, in many processes. XLA logs each that it loads.
+CACHED := JAX_COMPILATION_CACHE_DIR="$(CURDIR)/.venvs/compiled" \
+	JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0 TF_CPP_MIN_LOG_LEVEL=3
 
 # uv installs far faster than pip, but does not read pip's settings.
 ifdef PIP_CERT
@@ -38,13 +46,14 @@ ifdef PIP_INDEX_URL
 export UV_DEFAULT_INDEX ?= $(PIP_INDEX_URL)
 endif
 
-.PHONY: help demo test test-slow test-oldest test-install lint docs bench clean
+.PHONY: help demo test test-slow test-libraries test-oldest test-install lint docs bench clean
 
 help:
 	@echo "make demo          sample the eight schools model"
 	@echo "make test          the quick tests"
 	@echo "make test-slow     the long statistical checks, the examples and the notebooks"
-	@echo "make test-oldest   the core tests on the oldest versions allowed (Python 3.11)"
+	@echo "make test-libraries  the tests that depend on other libraries' versions"
+	@echo "make test-oldest   the engine's tests on the oldest versions allowed (Python 3.11)"
 	@echo "make test-install  install a wheel and the last commit elsewhere, and run the demo"
 	@echo "make lint          ruff and mypy"
 	@echo "make docs          build the manual in site/"
@@ -56,14 +65,18 @@ demo: $(CORE)/ready
 	$(CORE)/bin/python -m makla_jax $(ARGS)
 
 test: $(DEV)/ready
-	$(DEV)/bin/python $(PYTEST) -m "not slow" $(ARGS)
+	$(CACHED) $(DEV)/bin/python $(PYTEST) -m "not slow" $(ARGS)
 
 test-slow: $(DEV)/ready
-	$(DEV)/bin/python $(PYTEST) -m slow $(ARGS)
+	$(CACHED) $(DEV)/bin/python $(PYTEST) -m slow $(ARGS)
+
+test-libraries: $(DEV)/ready
+	$(CACHED) $(DEV)/bin/python $(PYTEST) -m "not slow" $(ENGINE_TESTS)
+	$(CACHED) $(DEV)/bin/python $(PYTEST) tests/interop tests/report tests/project $(ARGS)
 
 test-oldest: $(OLDEST)/ready
 	$(OLDEST)/bin/python -m makla_jax
-	$(OLDEST)/bin/python $(PYTEST) -m "not slow" tests/core tests/report/test_plots.py $(ARGS)
+	$(CACHED) $(OLDEST)/bin/python $(PYTEST) -m "not slow" $(ENGINE_TESTS) tests/report/test_plots.py $(ARGS)
 
 test-install: $(TOOLS)/ready
 	bash .ci/check_install "$(UV)" "$(INTERPRETER)" $(PINS)

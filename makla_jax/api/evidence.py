@@ -48,7 +48,8 @@ class LogEvidence:
     Attributes:
         value: The estimate, in natural logarithms.
         standard_error: Its Monte Carlo error, with an allowance for the typical effect of the run's
-            own distance from the posterior. The worst effect is about `epsilon`.
+            own distance from the posterior. With a good overlap, the worst effect is about
+            `epsilon`.
         problems: Reasons not to trust the two, each a `Problem`.
         num_gradients: The evaluations of the model that it took.
     """

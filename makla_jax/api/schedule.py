@@ -17,8 +17,9 @@ CONFIDENCE = 0.95
 # Where meeting times have a heavy tail there are this many times as many pairs. From 1.58 times on,
 # the limit would let one pair be still apart, and the room that they make would be gone.
 _MORE_PAIRS = 4 / 3
-# A fitted tail lengthens the lag to at most this multiple of `max_steps`, the user's patience.
-_LAG_OVER_MAX_STEPS = 2
+# A fitted tail lengthens the lag to at most this multiple of `max_steps`, the user's patience,
+# and to at most so many steps, which cost the default pairs two million gradients.
+_LAG_OVER_MAX_STEPS, _LONGEST_FITTED_LAG = 2, 5000
 # Chains draw during the lag, so it lasts as long as they would run anyway, up to a multiple of
 # the pilot's slowest meeting. The first is for few chains, when most first chains draw nothing.
 # Beyond the second a longer lag adds nothing, and a call that is stopped would lose its bound.
@@ -27,7 +28,7 @@ _LONGEST_COSTLY_LAG, _LONGEST_LAG = 5, 20
 _FEWEST_DRAWS = 20
 # An effective draw usually takes less than this share of a mean meeting time.
 _STEPS_PER_MEETING_STEP = 0.5
-# The default length, and a lag for a fitted tail, stop at this many steps, summed over the chains.
+# The default length stops at this many steps, summed over the chains.
 _MOST_STEPS = 2_000_000
 # Draws with no bound serve to find the cause, and are not worth many gradients.
 _STEPS_WITHOUT_BOUND, _LONGEST_BURN_IN_WITHOUT_BOUND = 100_000, 400
@@ -105,7 +106,7 @@ def make_schedule(
     lag = shortest_lag(met, has_jumps)
     if not pilot.num_unmet and (needed := lag_for_power_tail(met, epsilon)) > lag:
         num_pairs = wishes.num_pairs or round(_MORE_PAIRS * num_pairs)
-        lag = max(lag, min(needed, _LAG_OVER_MAX_STEPS * max_steps, _MOST_STEPS // num_pairs))
+        lag = max(lag, min(needed, _LAG_OVER_MAX_STEPS * max_steps, _LONGEST_FITTED_LAG))
     most_thin = 1
     if num_draws is not None:
         fewest_draws, most_draws, thin = num_draws, num_draws, thin or 1

@@ -130,8 +130,9 @@ def _step_pairs(density: BatchedDensity, chunk: PairChunk, batch: PairBatch) -> 
         first, second = (take(states, half) for half in halves)
         normal = normal.reshape(len(running), 2, dimension).swapaxes(0, 1)
         second_normal, is_shifted = _steer(normal, kernel.shift(first, second), uniforms[:, 1])
-        shared = kernel.take_uniforms(np.concatenate([uniforms, uniforms])).T
-        noise = Noise(np.concatenate([normal, second_normal], axis=1), shared)
+        shared: Any = kernel.take_uniforms(np.concatenate([uniforms, uniforms])).T
+        normals: Any = np.concatenate([normal, second_normal], axis=1)
+        noise = Noise(normals, shared)
         states, info = kernel.advance(density.evaluate_here, states, noise)
 
         accepted, rates, divergent = (

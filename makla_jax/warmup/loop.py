@@ -139,7 +139,9 @@ def update(
         step_size = rules.shared_step(own_steps)
     else:
         # A stuck chain repeats one piece of evidence at every step, so it counts once.
-        errors = np.where(np.isfinite(errors), np.minimum(errors, window.largest_error), errors)
+        errors = np.asarray(errors).clip(
+            max=np.where(errors < np.inf, window.largest_error, np.inf)
+        )
         counted = np.append(errors[is_used & ~is_careful], errors[is_stuck & ~is_careful, 0])
         excess = rules.log_excess(shared, counted) if len(counted) else 0.0
         step_size = min(shared * math.exp(-window.rate * excess) * stretch, window.longest_step)

@@ -82,7 +82,8 @@ def widen_pilot(
     density, kernel = chains.density, tuning.kernel(chains.density.traced)
     first, second = (picks(state)(stream.child(name), count) for name in ("first", "second"))
     runner = recording_runner(density, chains.monitor, kernel)
-    ahead = runner.run(stream.child("lag"), kernel, first, 1, stays=True)
+    # The first chains run until they have mixed, since it is those far out in a tail that are slow.
+    ahead = runner.run(stream.child("lag"), kernel, first, int(times.max()), stays=True)
     limit = min(request.max_steps, _LONGEST_WAIT * int(times.max(initial=1)))
     run = PairRunner(density, couple(kernel), chains.monitor).run(
         stream.child("pairs"), ahead.state, second, limit, phase="pilot"

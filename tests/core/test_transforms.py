@@ -1,5 +1,7 @@
 """A map's inverse and log determinant against autodiff, and a kernel that runs in a bad map."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -127,7 +129,8 @@ def test_only_a_force_stronger_than_a_normals_is_limited():
 
 
 def test_the_shift_lands_a_pair_exactly_even_where_the_force_is_limited():
-    kernel = badly_mapped("rotation").replace(has_filter=False, force_limit=0.1)
+    kernel = badly_mapped("rotation").replace(has_filter=False)
+    kernel = kernel.replace(charts=dataclasses.replace(kernel.charts, force_limit=0.1))
     first, second = (state_at(kernel, start) for start in (FIRST, SECOND))
     noise = mj.kernels.Noise(np.array([[0.3, -1.0], [0.5, 0.2]]), 0.5)
 

@@ -10,8 +10,10 @@ from makla_jax.report import plots
 from tests.report.examples import AWKWARD, make_mixing, make_result
 
 matplotlib.use("agg")
-# The plot of a learned map needs one, and is tested with them.
-ALL = [getattr(plots, name) for name in plots.__all__ if name != "reparameterization"]
+# The plots of a learned map and of an audit need one, and are tested with them.
+ALL = [
+    getattr(plots, name) for name in plots.__all__ if name not in ("reparameterization", "audit")
+]
 
 
 @pytest.fixture(autouse=True)

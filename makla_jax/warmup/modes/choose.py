@@ -76,6 +76,9 @@ def _candidates(
         yield tuned, visited, bool(getattr(tuned.tuning.transform, "scales", ()))
     for tuned in with_jumps(chains, stream.child("jumps"), kernel, fit, request):
         yield tuned, lambda: [group.outline for group in fit.groups], True
+    if not (fit.is_connected or has_tried_one):
+        # A funnel's top may lie so far from its mass that no chain passed between them.
+        yield *as_one("tune", _settle_again(chains, stream, kernel, fit)), True
 
 
 def _settle_again(
