@@ -75,6 +75,8 @@ def _from_approximation(
 
     # A chain that is nearly as high as any draw may be in another mode, which the pilot must see.
     is_kept = heights(state) > heights(latent.draws).max() - _DEPTH
+    # Far beyond its design the map may overstate a volume, so the plain density must agree.
+    is_kept &= state.logdensity > latent.draws.logdensity.min() - _DEPTH
     count = len(is_kept) if density.executor.is_accelerator else min(len(is_kept), _NUM_CHAINS)
     draws = take(
         latent.draws, np.arange(max(count - is_kept.sum(), 0)) % len(latent.draws.position)
