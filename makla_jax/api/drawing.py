@@ -184,16 +184,18 @@ def draw(stream: Stream, measured: Measured, schedule: Schedule) -> Drawn:
         _announce(stages.chains, stages.kernel, schedule.num_chains * num_draws * stages.thin)
         stages.advance(source, num_draws, "sampling")
 
-    def may_thin() -> bool:
-        return 2 * stages.thin <= schedule.most_thin and not monitor.is_interrupted
-
     count = min(max(schedule.fewest_draws, stages.num_draws - unsettled), most)
     run_until(unsettled + count)
-    while (count < most or may_thin()) and not monitor.is_interrupted:
-        needed = draws_needed(stages.positions, unsettled, count)
+    while not monitor.is_interrupted:
+        limit = schedule.most_steps // stages.thin if schedule.most_steps else most
+        needed = (
+            count
+            if count >= limit
+            else min(draws_needed(stages.positions, unsettled, count), limit)
+        )
         if needed == count:
             break
-        while needed > most and may_thin():
+        while needed > most and not monitor.is_interrupted:
             if stages.num_draws % 2:
                 run_until(stages.num_draws + 1)
                 continue

@@ -53,7 +53,7 @@ class Schedule:
         most_draws: Between the two, the effective size decides.
         reuses_lagged_chains: Whether the first chains of the pairs go on to make the draws.
         burn_in_without_bound: The steps to discard if the pairs certify none.
-        most_thin: `thin` is doubled, up to this, while `most_draws` have too small a size.
+        most_steps: Each chain may draw for this long, doubling `thin` as needed. 0 fixes `thin`.
         num_steps: The steps that each chain is expected to take, for the progress bar.
     """
 
@@ -68,7 +68,7 @@ class Schedule:
     most_draws: int
     reuses_lagged_chains: bool
     burn_in_without_bound: int
-    most_thin: int = 1
+    most_steps: int = 0
     num_steps: int = 0
 
 
@@ -107,7 +107,7 @@ def make_schedule(
     if not pilot.num_unmet and (needed := lag_for_power_tail(met, epsilon)) > lag:
         num_pairs = wishes.num_pairs or round(_MORE_PAIRS * num_pairs)
         lag = max(lag, min(needed, _LAG_OVER_MAX_STEPS * max_steps, _LONGEST_FITTED_LAG))
-    most_thin = 1
+    most_steps = 0
     if num_draws is not None:
         fewest_draws, most_draws, thin = num_draws, num_draws, thin or 1
         num_steps = num_draws * thin
@@ -118,7 +118,10 @@ def make_schedule(
     else:
         num_steps = math.ceil(EFFECTIVE_DRAWS * _STEPS_PER_MEETING_STEP * met.mean() / num_chains)
         if thin is None:
-            most_thin = _MOST_STEPS // (num_chains * most_draws)
+            # No probability takes longer than this for an effective draw. A heavy-tailed square may
+            # seem to, but no run of a sensible length would give it a standard error.
+            slowest_draw = 1 + 2 * met.mean()
+            most_steps = math.ceil(min(EFFECTIVE_DRAWS * slowest_draw, _MOST_STEPS) / num_chains)
             thin = math.ceil(
                 max(min(num_steps, _MOST_STEPS / num_chains), lag - slowest) / most_draws
             )
@@ -150,6 +153,6 @@ def make_schedule(
         burn_in_without_bound=min(
             max(lag, max_steps // 10), pilot.max_steps, _LONGEST_BURN_IN_WITHOUT_BOUND
         ),
-        most_thin=most_thin,
+        most_steps=most_steps,
         num_steps=settling + num_steps,
     )

@@ -16,6 +16,9 @@ _NUM_STRETCHES = 256
 _MARGIN = 1.1
 # An estimate from short chains is rough, so a round lengthens them by at most this factor.
 _MOST_GROWTH = 4
+# Draws are clipped this far out. Otherwise one chain's excursion into a long tail, whose square
+# outweighs thousands of other draws, would decide the length.
+_MOST_DEVIATIONS = 3
 _BLOCK_SIZE = 2**22
 
 
@@ -52,6 +55,8 @@ def _least_size(positions: Any, is_in_piece: Any) -> Any:
     values = xp.where(is_in_piece.any(axis=0)[:, None], values, 0)
     # Scaling keeps the squares of squares from overflowing or vanishing.
     values = values / xp.abs(values).max(axis=(0, 1))
+    reach = _MOST_DEVIATIONS * xp.sqrt((weights @ (values * values)).mean(axis=(0, 1)))
+    values = xp.clip(values, -reach, reach)
     means, squares = weights @ values, weights @ (values := values * values)
     sizes = []
     for first, second in ((means, squares), (squares, weights @ (values * values))):
