@@ -91,7 +91,10 @@ def _errors_along(found: tuple[Any, Any], moves: np.ndarray) -> Any:
 
 def _short_moves(evidence: Evidence) -> tuple[_Points, _Points]:
     """The ensemble, and points so near it that the gradient foretells only a small change."""
-    here = _evaluate(evidence, evidence.ensemble.position)
+    position, _, logdensity, gradient = evidence.ensemble
+    here = _Points(position, logdensity.astype(np.float64), gradient)
+    if gradient is None:
+        here = _evaluate(evidence, position)
     with np.errstate(all="ignore"):
         moved = here.positions + _random_moves(evidence, here, _SHORT_LENGTH)
         return here, _evaluate(evidence, np.asarray(moved, here.positions.dtype))

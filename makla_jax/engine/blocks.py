@@ -15,8 +15,8 @@ from makla_jax.engine.residence import concatenate, portable, resharded, take_ro
 
 # Cuts a block's outputs down to what is wanted. Equal ones share their compiled code.
 Trim = Callable[[Any], Any]
-# A short block is fetched at one of this many sizes, since each size is compiled.
-_NUM_SIZES = 10
+# A short block is fetched in up to this many pieces.
+_NUM_PIECES = 10
 
 
 class Blocks(NamedTuple):
@@ -62,11 +62,14 @@ class Blocks(NamedTuple):
         outputs, waiting = self._empty_outputs(), {}
         for start in range(0, self.num_rows, self.size):
             results, places = self._launch(start)
-            if isinstance(places, np.ndarray):
-                # Only the real rows are fetched, rounded up so that few sizes are compiled.
-                unit = -(-self.size // _NUM_SIZES)
-                places = np.resize(places, unit * -(-len(places) // unit))
-            waiting[start] = _pick(results, places, self.trim)
+            if isinstance(places, slice):
+                waiting[start] = _pick(results, places, self.trim)
+            else:
+                # Only the real rows are fetched, in pieces of one size, since a size is compiled.
+                unit = -(-self.size // _NUM_PIECES)
+                for first in range(0, len(places), unit):
+                    piece = np.resize(places[first : first + unit], unit)
+                    waiting[start + first] = _pick(results, piece, self.trim)
             is_last = start + self.size >= self.num_rows
             if is_last or sum(leaf.nbytes for leaf in jax.tree.leaves(waiting)) > most_bytes:
                 for first, part in to_host(waiting).items():

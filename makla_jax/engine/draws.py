@@ -8,6 +8,7 @@ import numpy as np
 from makla_jax.base.keys import Stream
 from makla_jax.engine.chain_program import Counts
 from makla_jax.engine.chains import ChainRunner
+from makla_jax.engine.density import LANES
 from makla_jax.engine.residence import portable, take_rows
 from makla_jax.engine.store import Store
 from makla_jax.kernels.base import Kernel, State
@@ -46,7 +47,7 @@ class Stages:
         self._streak = np.zeros(len(state.position), np.int32)
         self._store = Store(state, Draws._fields, capacity, self._can_keep(capacity))
         self._totals: list[Totals] = []
-        self._stage_of_draw = np.zeros(0, int)
+        self._stage_of_draw, self._num_wanted = np.zeros(0, int), len(state.position)
 
     @property
     def num_draws(self) -> int:
@@ -55,7 +56,9 @@ class Stages:
     @property
     def positions(self) -> Any:
         """As (chain, slot, coordinate), wherever they lie. Slots beyond `num_draws` are spare."""
-        return self._store.arrays["position"]
+        positions = self._store.arrays["position"]
+        is_whole = self._num_wanted == len(positions)
+        return positions if is_whole else take_rows(positions, slice(self._num_wanted))
 
     def advance(self, stream: Stream, num_draws: int, phase: str) -> None:
         """Take that many more draws, or fewer if Ctrl-C stops the call."""
@@ -79,7 +82,17 @@ class Stages:
         self._totals.append(Totals(run.num_steps, run.counts, run.total, int(run.num_gradients)))
 
     def keep_chains(self, count: int) -> None:
-        """Go on with only the first `count` chains."""
+        """Only the first `count` chains are wanted from now on.
+
+        On an accelerator the others run on if their lanes would be padding, so no shape changes.
+        """
+        self._num_wanted = count
+        if not (self._store.is_resident and len(self._streak) <= LANES):
+            self._drop_unwanted()
+
+    def _drop_unwanted(self) -> None:
+        if (count := self._num_wanted) == len(self._streak):
+            return
         self._store.keep_chains(count)
         self.state, self._streak = take_rows((self.state, self._streak), slice(count))
         self._totals = [
@@ -106,12 +119,17 @@ class Stages:
         self, skipped: np.ndarray | int, count: int, first_stage: int = 0
     ) -> tuple[Draws, Totals]:
         """In NumPy: `count` draws of each chain after its own `skipped`, and the `totals`."""
+        totals = self.totals(first_stage)
+        totals = Totals._make(
+            (totals[0], *take_rows(totals[1:3], slice(self._num_wanted)), totals[3])
+        )
+        self._drop_unwanted()
         wanted = np.broadcast_to(skipped, len(self._streak))[:, None] + np.arange(count)
         # The store counts divergences from the start of each stage, so a draw's own count is a
         # difference from the draw before.
         with_earlier = np.hstack([wanted[:, :1] - 1, wanted])
         slots = dict.fromkeys(Draws._fields, wanted) | {"num_divergent": with_earlier.clip(0)}
-        others = self.totals(first_stage), [each.counts.num_divergent for each in self._totals]
+        others = totals, [each.counts.num_divergent for each in self._totals]
         fields, (totals, by_stage) = self._store.fetch(slots, others)
         before_stage = (np.cumsum(by_stage, axis=0) - by_stage).T
         stages = self._stage_of_draw[slots["num_divergent"]]

@@ -62,13 +62,13 @@ class WarmUp:
     autocorrelation_time: float | None = None
 
     def for_checks(self, density: BatchedDensity, mixing: Mixing) -> State:
-        """The chains, in NumPy. From an accelerator, only as many as a CPU's warm-up has.
+        """The chains, in NumPy. From an accelerator, a few of them and without velocities.
 
         All come if some may be in a light mode, or if unmet pairs need explaining.
         """
         needs_all = mixing.num_unmet or len(self.tuning.charts) > 1
         if density.executor.is_accelerator and not needs_all:
-            return to_host(some_of(self.state, ENOUGH_CHAINS))
+            return to_host(some_of(self.state._replace(velocity=None), ENOUGH_CHAINS))
         return to_host(self.state)
 
 

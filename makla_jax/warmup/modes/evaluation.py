@@ -20,12 +20,7 @@ def forgiving(density: BatchedDensity, splits: bool = True) -> Callable[[np.ndar
 
     Unless it `splits` the batch to find those points, which is slow, one error loses them all.
     """
-
-    def evaluate(positions: np.ndarray) -> Any:
-        rows = _whole_blocks(density, len(positions), density.width)
-        return take(density.evaluate(positions[rows]), slice(len(positions)))
-
-    return functools.partial(_or_missing, evaluate, splits=splits)
+    return functools.partial(_or_missing, density.evaluate, splits=splits)
 
 
 def forgiving_values(density: BatchedDensity) -> Callable[[np.ndarray], np.ndarray]:

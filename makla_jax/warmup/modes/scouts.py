@@ -21,8 +21,9 @@ _FIRST_CLIMBS = (40, 50)
 _LEAST_EFFORT = 1300
 # The last wave has so many more scouts, which are screened from so many points.
 _NUM_SCREENED, _NUM_POINTS = 64, 8192
-# In many dimensions random points find nothing, so they have at most this many coordinates in all.
-_MOST_SCREENED = 2**15
+# In many dimensions random points find nothing. So they have at most this many coordinates in all,
+# and there are none beyond the second figure.
+_MOST_SCREENED, _LARGEST_SCREENED_DIMENSION = 2**15, 64
 # After a warm start fewer new scouts are sent, and not for long.
 _RETURNING_WAVE, _RETURNING_CLIMBS = 8, (20, 20)
 # The waves that follow while there are signs of more basins: with the first, about 1,000 scouts.
@@ -82,7 +83,7 @@ def send_scouts(
 
     def screened(num_points: int, count: int) -> np.ndarray:
         num_points = min(num_points, _MOST_SCREENED // dimension)
-        if min(num_points, count, len(basins.tops)) <= 0:
+        if min(num_points, count, len(basins.tops)) <= 0 or dimension > _LARGEST_SCREENED_DIMENSION:
             return basins.tops[:0]
         points = _wide_starts(generator, sources, num_points)
         strangeness = _strangeness(sources.screen, basins, points)

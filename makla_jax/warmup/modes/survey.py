@@ -14,7 +14,8 @@ from makla_jax.warmup.modes.climb import Evaluate
 from makla_jax.warmup.modes.groups import Outline, outline
 from makla_jax.warmup.moments import take_moments
 
-_MAX_ROUNDS = 10
+# After the second number of rounds, a fit ends if it has stopped improving and widening.
+_MAX_ROUNDS, _PATIENCE = 10, 3
 # The fit is done once no variance would change by more than this factor.
 _LARGEST_CHANGE = 2.0
 # From this dimension on, noise alone changes some variance by more, unless the basin is normal. So
@@ -79,7 +80,7 @@ def _fit(
     preconditioner = _diagonal(scales)
     is_dense = isinstance(preconditioner, Dense)
     num_pairs = max(dimension + 4, _FEWEST_PAIRS) if is_dense else _LOW_RANK_PAIRS
-    for _ in range(_MAX_ROUNDS):
+    for index in range(_MAX_ROUNDS):
         half = generator.standard_normal((num_pairs, dimension))
         positions = top + preconditioner.color(np.vstack([half, -half]))
         values, gradients = yield positions
@@ -100,7 +101,8 @@ def _fit(
             top, preconditioner, points, shape._replace(log_mass_at_most=at_most), is_normal
         )
         is_noise = dimension > _NOISY_DIMENSION and max(_NOISY_MISFIT * dimension, earlier) < error
-        if is_noise or np.abs(np.log(changes)).max() < math.log(_LARGEST_CHANGE):
+        is_stalled = index >= _PATIENCE and earlier < error and changes.prod() < _LARGEST_CHANGE
+        if is_noise or is_stalled or np.abs(np.log(changes)).max() < math.log(_LARGEST_CHANGE):
             break
         earlier = _STALLED_SHARE * error
     return found if found and found.points.logdensity.max() > height - _LARGEST_GAP else None
