@@ -90,14 +90,23 @@ def _errors_along(found: tuple[Any, Any], moves: np.ndarray) -> Any:
 
 
 def _short_moves(evidence: Evidence) -> tuple[_Points, _Points]:
-    """The ensemble, and points so near it that the gradient foretells only a small change."""
+    """The ensemble, and points so near it that the gradient foretells only a small change.
+
+    Their `gradients` hold only the slopes along the moves, which are less to fetch.
+    """
     position, _, logdensity, gradient = evidence.ensemble
     here = _Points(position, logdensity.astype(np.float64), gradient)
     if gradient is None:
         here = _evaluate(evidence, position)
     with np.errstate(all="ignore"):
-        moved = here.positions + _random_moves(evidence, here, _SHORT_LENGTH)
-        return here, _evaluate(evidence, np.asarray(moved, here.positions.dtype))
+        moved = (position + _random_moves(evidence, here, _SHORT_LENGTH)).astype(position.dtype)
+        values, gradients = evidence.density.evaluate(moved, stays=True)
+        values, slopes = to_host((values, _slopes(gradients, moved - position)))
+        here = here._replace(gradients=_slopes(here.gradients, moved - position))
+    return here, _Points(moved, values.astype(np.float64), slopes)
+
+
+_slopes = portable()(inner)
 
 
 def _random_moves(evidence: Evidence, here: _Points, length: float) -> np.ndarray:
@@ -111,8 +120,7 @@ def _random_moves(evidence: Evidence, here: _Points, length: float) -> np.ndarra
 
 def _is_out_of_step(here: _Points, there: _Points) -> bool:
     with np.errstate(all="ignore"):
-        moves = there.positions.astype(np.float64) - here.positions
-        first, last = (np.sum(end.gradients * moves, axis=1) for end in (here, there))
+        first, last = here.gradients, there.gradients
         mismatch = np.abs(there.logdensities - here.logdensities - (first + last) / 2)
         is_unexplained = mismatch > _LARGEST_MISMATCH + np.abs(last - first)
     return bool(np.mean(is_unexplained & np.isfinite(mismatch)) > _MOST_MISMATCHED_SHARE)
