@@ -23,8 +23,6 @@ from makla_jax.kernels.layers import Conditionals, Marginals, Partners, Pulled
 from makla_jax.kernels.preconditioners import Preconditioner
 from makla_jax.kernels.triangle import Squeeze, Triangle
 
-__all__ = ["Conditionals", "Map", "Marginals", "Partners", "Pulled"]
-
 Array = Any
 
 # NumPy takes the chains in blocks whose arrays have about this many bytes, and so stay in a cache.

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from makla_jax.kernels.transforms import Conditionals
+from makla_jax.kernels.layers import Conditionals
 from makla_jax.warmup.maps.points import Points
 from makla_jax.warmup.maps.regression import BATCH, Design, regress
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from makla_jax.kernels.transforms import Marginals
+from makla_jax.kernels.layers import Marginals
 from makla_jax.warmup.maps.points import Points, standardized
 
 _NUM_ITERATIONS = 8

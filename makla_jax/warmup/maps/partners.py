@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from makla_jax.kernels.transforms import Partners
+from makla_jax.kernels.layers import Partners
 from makla_jax.warmup.maps.parents import signs_of_dependence
 from makla_jax.warmup.maps.points import Points, standardized
 from makla_jax.warmup.maps.regression import BATCH, Design, regress

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from makla_jax.kernels.transforms import Conditionals, Map, Partners
+from makla_jax.kernels.layers import Conditionals, Partners
+from makla_jax.kernels.transforms import Map
 
 
 class Points(NamedTuple):
