@@ -88,7 +88,7 @@ def test_one_program_holds_the_model(density, num_charts, is_curved, monkeypatch
 def hierarchy(y, x):
     mu, log_tau, log_sigma, slope, raw = *x[:4], x[4:]
     means = (mu + jnp.exp(log_tau) * raw)[:, None] + slope * np.linspace(-1, 1, 6)
-    priors = normal((mu / 5, slope, raw, jnp.exp(log_tau), jnp.exp(log_sigma)))
+    priors = sum(map(normal, (mu / 5, slope, raw, jnp.exp(log_tau), jnp.exp(log_sigma))))
     return priors + log_tau + (1 - y.size) * log_sigma + normal((y - means) / jnp.exp(log_sigma))
 
 

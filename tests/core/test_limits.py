@@ -19,7 +19,7 @@ REQUESTS = {
     "mj.run_chains(0, kernel, np.zeros((1, 1)), 2**40)": "thin",
     "mj.run_chains(0, kernel, np.broadcast_to(0.0, (10**6, 1000)), 1, None)": "initial_positions",
     "mj.estimate_mixing(0, kernel, np.zeros(1000), num_pairs=10**5)": "num_pairs",
-    "mj.estimate_mixing(0, kernel, np.zeros(3), epsilon=1e-12)": "num_pairs",
+    "mj.estimate_mixing(0, kernel, np.zeros(3), epsilon=1e-12)": "epsilon",
     "mj.sample(0, normal, np.zeros(100), num_draws=20_000)": "num_draws",
     "mj.sample(0, normal, np.zeros(100), num_chains=10**7)": "num_chains",
     "mj.makla(normal, 0.1, 1.0, np.broadcast_to(1.0, (20_000, 20_000)))": "diagonal",
