@@ -85,7 +85,10 @@ def test_a_constant_gradient_between_walls(slope, wall, mean):
 @pytest.mark.parametrize("initial_step_size", [None, 10.0])
 def test_a_hundred_walls_give_right_draws_but_no_bound(initial_step_size):
     with pytest.warns(mj.ConvergenceWarning, match="no bound"):
-        result = mj.sample(1, gamma, np.full(100, 0.1), initial_step_size=initial_step_size)
+        # These pairs take thousands of steps, so some seeds get a bound with the default limit.
+        result = mj.sample(
+            1, gamma, np.full(100, 0.1), max_steps=1000, initial_step_size=initial_step_size
+        )
     assert_mean(result.draws, 2)
     assert_mean((result.draws - 2) ** 2, 2)
 
